@@ -40,7 +40,7 @@ help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 16
 	@echo
 	@echo 'LINUX=tree|tarball|URL (with SHA256=) chooses the kernel source.'
-	@echo 'TOPOLOGY= chooses the guest: $(notdir $(wildcard ci/topologies/*)).'
+	@echo 'TOPOLOGY= chooses the guest: $(notdir $(wildcard ci/guest/topologies/*)).'
 
 run: kernel $(if $(CMD),,tools) ## Boot a guest and show the call at work, or run CMD= in it
 	@$(GUEST) "$${CMD:-$(BIN)/move-pages2-bench demo}"
@@ -50,22 +50,22 @@ shell: kernel ## Boot a guest with a root shell
 	@TIMEOUT=0 $(GUEST) 'exec bash'
 
 test: lint stock-kernel kernel debug-kernel tools ## Run the linters and the tests (SUITES= picks some)
-	@ci/test.sh $(SUITES)
+	@ci/test/run.sh $(SUITES)
 
 lint: setup ## Run the linters, and check that patches/ is up to date
-	@ci/lint.sh
+	@ci/test/lint.sh
 
 setup: ## Install what the kernel, guest and test targets need (they do so themselves)
 	@ci/setup.sh
 
 kernel: setup ## Build the patched kernel
-	@ci/kernel.sh test
+	@ci/kernel/build.sh test
 
 debug-kernel: setup ## Build it with KASAN, lockdep and fault injection
-	@ci/kernel.sh debug
+	@ci/kernel/build.sh debug
 
 stock-kernel: setup ## Build the same kernel without the series
-	@ci/kernel.sh stock
+	@ci/kernel/build.sh stock
 
 print-image: ## Print the path of the patched kernel's bzImage
 	@echo $(IMAGE)
@@ -74,13 +74,13 @@ tools: setup ## Build the crate, the tools and the guest tests
 	@cargo build --release --workspace --locked
 
 deb: setup ## Build image and header packages, from CONFIG= if given
-	@ci/deb.sh
+	@ci/kernel/deb.sh
 
 series: ## Regenerate patches/ from linux-6.8.0/
-	@ci/series.py
+	@ci/kernel/series.py
 
 check-patches: setup ## Build the kernel after each patch of the series
-	@ci/check-patches.sh
+	@ci/kernel/check-patches.sh
 
 clean: ## Remove what was built, but keep results
 	rm -rf $(addprefix $(BUILD)/,debian linux-* deb tools venv) target

@@ -8,7 +8,7 @@
 selftests=$WORK/linux/tools/testing/selftests
 out=$BUILD/selftests
 mkdir -p "$out"
-ci/kernel-check.sh headers
+ci/test/kernel-check.sh headers
 
 ours() {
 	env -u MAKEFLAGS make -s -C "$selftests/move_pages2" OUTPUT="$out" \

@@ -63,14 +63,14 @@ switches_flip_under_load() {
 }
 
 summary_names_the_fault() {
-	mkdir -p "$dir/ci/suites"
-	cp ci/{lib,test}.sh "$dir/ci"
+	mkdir -p "$dir"/ci/{suites,test}
+	cp --parents ci/{lib,test/run}.sh "$dir"
 	install /dev/stdin "$dir/ci/suites/faulty.sh" <<-EOF
 		#!/bin/bash
 		echo ok first
 		"$ROOT/ci/guest.sh" 'echo "<4>WARNING: on purpose" >/dev/kmsg'
 	EOF
-	fails_with '^1 passed, 1 failed' "$dir/ci/test.sh" | tail -n 2 | grep '^not ok .*WARNING: on purpose'
+	fails_with '^1 passed, 1 failed' "$dir/ci/test/run.sh" | tail -n 2 | grep '^not ok .*WARNING: on purpose'
 }
 
 # The first boot ends at once, with $1 on its console.

@@ -28,7 +28,7 @@ sum=$(sha256sum <"$dir/good.tar.gz" | cut -d' ' -f1)
 # patched SOURCE [SHA256]
 patched() {
 	rm -rf "$dir/work"
-	(export WORK=$dir/work LINUX=$1 SHA256=${2:-} && ci/source.sh && ci/apply.sh) &&
+	(export WORK=$dir/work LINUX=$1 SHA256=${2:-} && ci/kernel/source.sh && ci/kernel/apply.sh) &&
 		diff -r linux-6.8.0/mm/move_pages2 "$dir/work/linux/mm/move_pages2"
 }
 
@@ -36,15 +36,15 @@ tree_is_untouched() {
 	cp -a "$dir/good" "$dir/before" && patched "$dir/good" && diff -r "$dir/before" "$dir/good"
 }
 
-wrong_compiler() { WORK=$dir/work68 LINUX=$dir/pinned SHA256='' ci/kernel.sh stock; }
+wrong_compiler() { WORK=$dir/work68 LINUX=$dir/pinned SHA256='' ci/kernel/build.sh stock; }
 
 nothing_to_do() { [ -z "$(make -s kernel 2>&1)" ]; }
 
 stale_series() {
 	mkdir "$dir/copy" && cp -a ci patches linux-6.8.0 "$dir/copy"
 	echo '// An edit.' >>"$dir/copy/linux-6.8.0/mm/move_pages2/round.rs"
-	fails_with 'out of date' "$dir/copy/ci/series.py" --check &&
-		"$dir/copy/ci/series.py" && "$dir/copy/ci/series.py" --check
+	fails_with 'out of date' "$dir/copy/ci/kernel/series.py" --check &&
+		"$dir/copy/ci/kernel/series.py" && "$dir/copy/ci/kernel/series.py" --check
 }
 
 # merged TEXT: the config that a fragment gives, with TEXT as printf's format.
@@ -52,7 +52,7 @@ merged() {
 	echo CONFIG_A=y >"$dir/config"
 	# shellcheck disable=SC2059
 	printf "$1" >"$dir/fragment"
-	ci/kconfig.py merge "$dir/config" "$dir/fragment" && cat "$dir/config"
+	ci/kernel/kconfig.py merge "$dir/config" "$dir/fragment" && cat "$dir/config"
 }
 
 pasted_config() {

@@ -18,8 +18,8 @@ unpack() {
 contract() { IMAGE=$(echo "$dir"/boot/vmlinuz-*) ci/guest.sh "$BIN/move-pages2-tests"; }
 
 under_debians_config() {
-	CONFIG="/usr/src/linux-config-6.12/config.amd64_none_amd64.xz ci/config/distro.config" \
-		ci/kernel-check.sh distro
+	CONFIG="/usr/src/linux-config-6.12/config.amd64_none_amd64.xz ci/kernel/config/distro.config" \
+		ci/test/kernel-check.sh distro
 }
 
 check "deb: image and header packages with a release name of their own" unpack

@@ -6,7 +6,7 @@
 # Only results that differ are copied over, so that builds stay incremental.
 
 # shellcheck source=ci/lib.sh
-. "$(dirname "$0")/lib.sh"
+. "$(dirname "$0")/../lib.sh"
 
 tree=$WORK/linux pristine=$WORK/pristine
 version=$(linux_version "$tree")

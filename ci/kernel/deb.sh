@@ -2,12 +2,12 @@
 # SPDX-License-Identifier: GPL-2.0
 # Builds image and header packages into $BUILD/deb, from the test config or $CONFIG.
 
-# shellcheck source=ci/kbuild.sh
+# shellcheck source=ci/kernel/kbuild.sh
 . "$(dirname "$0")/kbuild.sh"
 
 if [ -n "${CONFIG:-}" ]; then choose distro; else choose test; fi
 mkdir -p "$out" "$BUILD/deb"
-"$ROOT/ci/apply.sh"
+"$ROOT/ci/kernel/apply.sh"
 configure
 
 say "Building the packages"

@@ -11,7 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 ADDED = ROOT / "linux-6.8.0"
 SECTION = re.compile(r"^(?=diff --git )", re.MULTILINE)
 

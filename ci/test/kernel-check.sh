@@ -2,14 +2,14 @@
 # SPDX-License-Identifier: GPL-2.0
 # Checks of the series' code that need Kbuild: clippy, no-panic, headers, or distro (with CONFIG).
 
-# shellcheck source=ci/kbuild.sh
-. "$(dirname "$0")/kbuild.sh"
+# shellcheck source=ci/kernel/kbuild.sh
+. "$(dirname "$0")/../kernel/kbuild.sh"
 
 ours='move_pages2|migrate|fixed_vec|user_array'
 
 if [ "$1" = distro ]; then choose distro; else choose test; fi
 mkdir -p "$out"
-"$ROOT/ci/apply.sh"
+"$ROOT/ci/kernel/apply.sh"
 if [ "$1" = distro ] || ! grep -qsx CONFIG_MOVE_PAGES2=y "$out/.config"; then configure; fi
 
 # Builds the targets, and fails on any diagnostic about one of our files.
@@ -21,7 +21,7 @@ build_cleanly() {
 case $1 in
 clippy)
 	rm -f "$out"/{rust/kernel.o,mm/move_pages2/move_pages2.o}
-	build_cleanly CLIPPY=1 CLIPPY_CONF_DIR="$ROOT/ci/clippy" mm/move_pages2/
+	build_cleanly CLIPPY=1 CLIPPY_CONF_DIR="$ROOT/ci/test/clippy" mm/move_pages2/
 	[ "$(grep -cE 'CLIPPY.* (rust/kernel|mm/move_pages2/move_pages2)\.o' "$out/log")" -eq 2 ]
 	;;
 no-panic)

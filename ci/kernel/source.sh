@@ -4,7 +4,7 @@
 # LINUX is a tree, a tarball or a URL. SHA256 is a URL's or tarball's checksum.
 
 # shellcheck source=ci/lib.sh
-. "$(dirname "$0")/lib.sh"
+. "$(dirname "$0")/../lib.sh"
 
 : "${SHA256:=}"
 source=$LINUX

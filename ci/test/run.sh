@@ -5,7 +5,7 @@
 # A suite prints "ok NAME" or "not ok NAME" for each test.
 
 # shellcheck source=ci/lib.sh
-. "$(dirname "$0")/lib.sh"
+. "$(dirname "$0")/../lib.sh"
 
 cd "$ROOT"
 logs=$(mktemp -d)

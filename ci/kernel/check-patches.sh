@@ -3,7 +3,7 @@
 # Builds and links the kernel after each patch, as a bisection would,
 # and then with the option off.
 
-# shellcheck source=ci/kbuild.sh
+# shellcheck source=ci/kernel/kbuild.sh
 . "$(dirname "$0")/kbuild.sh"
 
 choose test
@@ -11,7 +11,7 @@ mkdir -p "$out"
 count=0
 for patch in "$ROOT/patches/$(linux_version "$tree")"/*.patch; do
 	say "$(basename "$patch")"
-	"$ROOT/ci/apply.sh" $((++count))
+	"$ROOT/ci/kernel/apply.sh" $((++count))
 	# Nothing selects the abstractions before the call does, so switch them on here.
 	sed -i '/^config RUST_MIGRATE$/{n;s/bool/def_bool y/}' "$tree/mm/Kconfig"
 	configure
@@ -19,7 +19,7 @@ for patch in "$ROOT/patches/$(linux_version "$tree")"/*.patch; do
 done
 
 say "CONFIG_MOVE_PAGES2=n"
-"$ROOT/ci/apply.sh"
+"$ROOT/ci/kernel/apply.sh"
 "$tree/scripts/config" --file "$out/.config" --disable MOVE_PAGES2
 kbuild_quietly olddefconfig vmlinux
 # On 6.8 a weak stub that returns ENOSYS remains, as for any call that is configured out.

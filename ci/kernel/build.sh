@@ -3,7 +3,7 @@
 # Builds $WORK/images/$1/bzImage, where $1 is test, debug or stock.
 # The stock kernel is the test kernel without the series, and shares its objects.
 
-# shellcheck source=ci/kbuild.sh
+# shellcheck source=ci/kernel/kbuild.sh
 . "$(dirname "$0")/kbuild.sh"
 
 choose "$1"
@@ -16,7 +16,7 @@ stamp=$({ cat "$WORK/source.stamp" "${configs[@]}" "${series[@]}" && rustc_versi
 
 say "Building the $1 kernel (5 to 20 minutes the first time on 2 cores)"
 mkdir -p "$out" "$image"
-"$ROOT/ci/apply.sh" ${#series[@]}
+"$ROOT/ci/kernel/apply.sh" ${#series[@]}
 configure
 kbuild_quietly bzImage
 echo "$stamp" >"$image/stamp.new"

@@ -3,7 +3,7 @@
 # Configuring and building the tree in $WORK/linux, for the scripts that source this.
 
 # shellcheck source=ci/lib.sh
-. "$(dirname "${BASH_SOURCE[0]}")/lib.sh"
+. "$(dirname "${BASH_SOURCE[0]}")/../lib.sh"
 
 tree=$WORK/linux
 read -ra kmake <<<"${KMAKE:-}"
@@ -18,16 +18,16 @@ export CCACHE_SLOPPINESS=include_file_mtime,include_file_ctime,time_macros
 mkdir -p "$WORK"
 exec 9>"$WORK/lock"
 flock -n 9 || { say "Waiting for another build in $WORK" && flock 9; }
-"$ROOT/ci/source.sh"
+"$ROOT/ci/kernel/source.sh"
 
 # Sets $out and $configs for the test, stock or debug kernel, or for $CONFIG.
 choose() {
 	out=$WORK/test
-	configs=("$ROOT/ci/config/test.config" "$ROOT/Kconfig.fragment")
+	configs=("$ROOT/ci/kernel/config/test.config" "$ROOT/Kconfig.fragment")
 	case $1 in
 	debug)
 		out=$WORK/debug
-		configs+=("$ROOT/ci/config/debug.config")
+		configs+=("$ROOT/ci/kernel/config/debug.config")
 		kmake=(CC=clang-19 "${kmake[@]}")
 		;;
 	distro)
@@ -93,9 +93,9 @@ configure() {
 	# Of two lines for one option, the later counts.
 	for config in "${configs[@]}"; do
 		[ -f "$config" ] || die "no config file $config"
-		"$ROOT/ci/kconfig.py" merge "$out/.config" "$config"
+		"$ROOT/ci/kernel/kconfig.py" merge "$out/.config" "$config"
 	done
 	forget_missing_keys
 	kbuild -s olddefconfig
-	"$ROOT/ci/kconfig.py" check "$tree" "$out/.config" "${required[@]}"
+	"$ROOT/ci/kernel/kconfig.py" check "$tree" "$out/.config" "${required[@]}"
 }

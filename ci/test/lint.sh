@@ -3,24 +3,24 @@
 # The linters that need no built kernel. ci/suites/01-kernel-code.sh has the others.
 
 # shellcheck source=ci/lib.sh
-. "$(dirname "$0")/lib.sh"
+. "$(dirname "$0")/../lib.sh"
 
 cd "$ROOT"
 venv=$BUILD/venv
 files() { find . \( -name .git -o -name target -o -path ./build -o -samefile "$BUILD" \) -prune -o -name "$1" -print; }
 
-if ! cmp -s ci/requirements.txt "$venv/requirements.txt"; then
-	say "Installing $(paste -sd' ' <(grep -v '^#' ci/requirements.txt)) into $venv"
+if ! cmp -s ci/test/requirements.txt "$venv/requirements.txt"; then
+	say "Installing $(paste -sd' ' <(grep -v '^#' ci/test/requirements.txt)) into $venv"
 	python3 -m venv "$venv"
-	"$venv/bin/pip" install -q -r ci/requirements.txt
-	cp ci/requirements.txt "$venv"
+	"$venv/bin/pip" install -q -r ci/test/requirements.txt
+	cp ci/test/requirements.txt "$venv"
 fi
 
 say "The series against linux-6.8.0/"
-ci/series.py --check
+ci/kernel/series.py --check
 
 say "checkpatch"
-ci/source.sh
+ci/kernel/source.sh
 # Three remarks don't apply: MAINTAINERS' mm and Rust entries cover the new files, the
 # interface prescribes ENOSYS, and one header serves two kernel versions.
 # Inside a repository, checkpatch would take a tracked patch for a source file.
