@@ -42,6 +42,12 @@ check() {
 	rm "$log"
 }
 
+# Ends a suite that has nothing to test on this source, for the reason $1. It counts as no pass.
+does_not_apply() {
+	echo "# does not apply: $1"
+	exit 0
+}
+
 # Succeeds if the command after $1 fails with a message that matches $1.
 fails_with() {
 	local output

@@ -1,20 +1,16 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# The contract's tests on the test kernel, those that need another machine on the debug kernel
-# too, and detection on a stock kernel.
+# The contract's tests. 59-contract-debug.sh repeats those that need another machine.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
 
 tests=$(printf %q "$BIN/move-pages2-tests")
 status=0
-TOPOLOGY=tiered ci/guest.sh "$tests" || status=1
-for kernel in "$IMAGE" "$DEBUG_IMAGE"; do
-	# KASAN's shadow of the first 2 GiB, an eighth of that, lies on node 0.
-	IMAGE=$kernel TOPOLOGY=sparse NODE_MB=512 ci/guest.sh "$tests --group memoryless" || status=1
-	# Firmware and the initrd leave no whole gibibyte free below 4 GiB.
-	IMAGE=$kernel TOPOLOGY=sockets NODE_MB=4352 APPEND='hugepagesz=1G hugepages=0:1,1:1' \
-		ci/guest.sh "$tests --group gigantic" || status=1
-done
-IMAGE=$STOCK_IMAGE TOPOLOGY=tiered ci/guest.sh "$tests --group stock" || status=1
+[ "${1:-}" = other_machines ] || TOPOLOGY=tiered ci/guest.sh "$tests" || status=1
+# KASAN's shadow of the first 2 GiB, an eighth of that, lies on node 0.
+TOPOLOGY=sparse NODE_MB=512 ci/guest.sh "$tests --group memoryless" || status=1
+# Firmware and the initrd leave no whole gibibyte free below 4 GiB.
+TOPOLOGY=sockets NODE_MB=4352 APPEND='hugepagesz=1G hugepages=0:1,1:1' \
+	ci/guest.sh "$tests --group gigantic" || status=1
 exit $status

@@ -22,8 +22,9 @@ gigantic() { counted "$tests" patched gigantic; }
 
 host() {
 	in_guest patched
-	IMAGE=$STOCK_IMAGE in_guest groups stock
 	NODE_MB=2048 APPEND='hugepagesz=1G hugepages=2:1,3:1' in_guest gigantic
 }
+
+on_stock() { IMAGE=$STOCK_IMAGE in_guest groups stock; }
 
 main "$@"

@@ -35,7 +35,8 @@ stock() { counted preloaded "$tests" stock preload; }
 
 host() {
 	in_guest patched
-	IMAGE=$STOCK_IMAGE in_guest stock
 }
+
+on_stock() { IMAGE=$STOCK_IMAGE in_guest stock; }
 
 main "$@"

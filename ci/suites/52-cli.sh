@@ -131,7 +131,8 @@ host() {
 	TOPOLOGY=tiered in_guest tiered
 	TOPOLOGY=sparse in_guest sparse
 	TOPOLOGY=single in_guest single
-	TOPOLOGY=tiered IMAGE=$STOCK_IMAGE in_guest stock
 }
+
+on_stock() { TOPOLOGY=tiered IMAGE=$STOCK_IMAGE in_guest stock; }
 
 main "$@"

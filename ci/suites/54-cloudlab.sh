@@ -119,7 +119,7 @@ host() {
 	check "the default node is a c220g5" requests c220g5 '{}'
 	check "the node can be a d6515" requests d6515 '{"node_type": "d6515"}'
 	check "another node type is refused" exits 101 "Illegal value 'm400'" profile '{"node_type": "m400"}'
-	IMAGE=$STOCK_IMAGE in_guest mocked
+	in_guest mocked
 }
 
 main "$@"

@@ -7,4 +7,7 @@
 
 tests=$(printf %q "$BIN/move-pages2-tests")
 export IMAGE=$DEBUG_IMAGE TIMEOUT=3600
-TOPOLOGY=tiered ci/guest.sh "$tests --group core --group fault-injection"
+status=0
+TOPOLOGY=tiered ci/guest.sh "$tests --group core --group fault-injection" || status=1
+ci/suites/10-contract.sh other_machines || status=1
+exit $status

@@ -51,15 +51,20 @@ lock_counts() {
 	grep -E '^ +[1-9]\.[0-9]+  .*lru_lock' "$out/locks"
 }
 
+inside="$(printf 'BIN=%q BUILD=%q %q' "$BIN" "$BUILD" "$0")"
+mkdir -p "$out"
 case ${1:-} in
 patched) patched ;;
 stock) stock ;;
+on_stock)
+	rm -f "$out"/{patched,stock}.json
+	TOPOLOGY=tiered ci/guest.sh "$(printf '%q ' "$bench" baseline --runs 1 --pages 512 --json "$out/patched.json")"
+	TOPOLOGY=tiered IMAGE=$STOCK_IMAGE ci/guest.sh "$inside stock" || failures=1
+	;;
+on_debug) check "bench: move_pages takes the LRU lock for each page" lock_counts ;;
 *)
 	rm -rf "$out" && mkdir -p "$out"
-	inside="$(printf 'BIN=%q BUILD=%q %q' "$BIN" "$BUILD" "$0")"
 	TOPOLOGY=tiered ci/guest.sh "$inside patched" || failures=1
-	TOPOLOGY=tiered IMAGE=$STOCK_IMAGE ci/guest.sh "$inside stock" || failures=1
-	check "bench: move_pages takes the LRU lock for each page" lock_counts
 	;;
 esac
 [ "$failures" -eq 0 ]

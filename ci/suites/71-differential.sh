@@ -9,9 +9,13 @@ export NODE_MB=256 TOPOLOGY=tiered
 
 compare() { ci/guest.sh "$(printf '%q ' "$BIN/move-pages2-differential" "$@")"; }
 
+if [ "${1:-}" = on_debug ]; then
+	# KASAN's shadow takes 256 MiB of node 0.
+	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "differential: debug kernel" compare --seed 2000 --cases 8
+	exit "$failures"
+fi
+
 TOPOLOGY=sparse check "differential: ten nodes, one without memory" compare --cases 40
 check "differential: tiered nodes, every status and kind of memory" compare --seed 1000 --cases 50
-# KASAN's shadow takes 256 MiB of node 0.
-IMAGE=$DEBUG_IMAGE NODE_MB=512 check "differential: debug kernel" compare --seed 2000 --cases 8
 check "differential: a misplaced page is caught" fails_with "locations differ" compare --sabotage
 [ "$failures" -eq 0 ]

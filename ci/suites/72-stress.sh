@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# A short stress run on the debug kernel, and proof that its checks can fail.
+# A short stress run, and proof that its checks can fail.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
@@ -12,9 +12,14 @@ stress() { ci/guest.sh "$(printf '%q ' "$BIN/move-pages2-stress" "$@")"; }
 # caught FAULT MESSAGE [OPTION...]
 caught() { check "stress: sabotage is caught: $1" fails_with "$2" stress --seconds 0 --sabotage "$1" "${@:3}"; }
 
-# KASAN's shadow takes 256 MiB of node 0.
-IMAGE=$DEBUG_IMAGE NODE_MB=512 check "stress: plain settings" stress --seconds 36 --settings plain
-IMAGE=$DEBUG_IMAGE NODE_MB=512 check "stress: distro settings" stress --seconds 36 --settings distro --seed 2
+if [ "${1:-}" = on_debug ]; then
+	# KASAN's shadow takes 256 MiB of node 0.
+	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "stress: plain settings" stress --seconds 36 --settings plain
+	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "stress: distro settings" stress --seconds 36 --settings distro --seed 2
+	exit "$failures"
+fi
+
+check "stress: the test kernel" stress --seconds 10 --settings distro --seed 3
 caught lost-write "Small slot 0, page .* holds"
 caught snapshot "snapshot changed"
 caught leak "did not come back"

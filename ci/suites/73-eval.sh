@@ -23,6 +23,11 @@ tests() {
 	sed -n "s/^test \(.*\) \.\.\. ok$/ok eval: $1::\1/p" <<<"$output"
 }
 
+if [ "${1:-}" = on_stock ]; then
+	tests cli "--ignored stock::" env TOPOLOGY=sockets IMAGE="$STOCK_IMAGE" ci/guest.sh
+	exit $failed
+fi
+
 for target in model threads move-pages2-eval cli; do
 	tests $target "" bash -c
 done
@@ -31,5 +36,4 @@ tests move-pages2-eval --ignored env TOPOLOGY=sockets ci/guest.sh
 for topology in tiered sockets single; do
 	tests cli "--ignored $topology::" env TOPOLOGY=$topology ci/guest.sh
 done
-tests cli "--ignored stock::" env TOPOLOGY=sockets IMAGE="$STOCK_IMAGE" ci/guest.sh
 exit $failed

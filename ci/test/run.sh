@@ -18,7 +18,7 @@ run() {
 		grep -q '^not ok ' "$log" ||
 			echo "not ok $1: $(grep -am1 '^error: ' "$errors" || echo it ended with an error)" | tee -a "$log"
 	fi
-	grep -qE '^(not )?ok ' "$log" || echo "not ok $1: it ran no test" | tee -a "$log"
+	grep -qE '^((not )?ok |# does not apply: )' "$log" || echo "not ok $1: it ran no test" | tee -a "$log"
 	echo "==> $1 took $((SECONDS - start)) s"
 }
 
@@ -28,7 +28,7 @@ mapfile -t suites < <(printf '%s\n' ci/suites/*.sh |
 
 # The debug kernel's long suite keeps one CPU busy, so those before it run beside it.
 # Those after it need both CPUs.
-beside=$(printf '%s\n' "${suites[@]}" | grep -e -debug.sh || true)
+beside=$(printf '%s\n' "${suites[@]}" | grep contract-debug.sh || true)
 [ -z "$beside" ] || run "$beside" >"$logs/.beside" 2>&1 &
 for suite in "${suites[@]}"; do
 	if [ "$suite" = "$beside" ]; then wait && cat "$logs/.beside"; else run "$suite"; fi

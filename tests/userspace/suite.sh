@@ -7,6 +7,7 @@
 
 suite=$(basename "$0" .sh)
 suite=${suite#*-}
+suite=${suite%-stock}
 check_prefix="$suite: "
 # The tests know their machines, whatever the caller has chosen for other guests.
 unset TOPOLOGY NODE_MB
