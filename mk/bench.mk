@@ -17,12 +17,12 @@ bench: kernel stock-kernel tools ## all five benchmarks below
 		$(MAKE) --no-print-directory ARGS= bench-$$part || exit; \
 	done
 
-bench-shapes: ## ten shapes of input beside move_pages and a plain copy (ARGS=--help)
+bench-shapes: ## thirteen shapes of input beside move_pages and a plain copy (ARGS=--help)
 bench-threads: ## two threads against one
 bench-stalls: ## how long a reader stalls at each batch size
 bench-shapes bench-threads bench-stalls: bench-%: kernel tools
 	@mkdir -p $(BENCH_DIR)
-	@$(GUEST) '$(call bench_run,$*,$(ARGS))'
+	@$(GUEST) '$(bench_hugetlb) && $(call bench_run,$*,$(ARGS))'
 
 bench-no-copy: kernel tools ## mode 3 against mode 2
 	@mkdir -p $(BENCH_DIR)
@@ -41,7 +41,8 @@ bench-stock: kernel stock-kernel tools ## move_pages on the patched and the stoc
 
 .PHONY: bench-instructions bench-locks
 bench-instructions: kernel tools ## instructions for each page, on each shape (the same on any host)
-	@ICOUNT=1 $(GUEST) 'for shape in bulk shuffled call512 call64 call8 call1 two_targets half_placed btree_paths thp; do \
+	@ICOUNT=1 $(GUEST) '$(bench_hugetlb) && for shape in bulk shuffled call512 call64 call8 call1 \
+		two_targets half_placed btree_paths thp hugetlb shared shared64; do \
 		for call in move_pages move_pages2; do $(bench_tool) repeat $$shape $$call --pages 2048 || exit; done; done; \
 		for shape in bulk thp; do $(bench_tool) repeat $$shape no_copy --pages 2048 || exit; done'
 

@@ -18,9 +18,13 @@ stores() {
 
 patched() {
 	check "bench: demo" "$bench" demo
+	check "bench: without a pool, hugetlb is left out" stores \
+		'length == 12 and all(.shape != "hugetlb")' shapes --pairs 1 --no-limit
+	check "bench: asked for, it names the pool" fails_with nr_hugepages "$bench" shapes --shapes hugetlb
+	echo 16 >/proc/sys/vm/nr_hugepages
 	# One run may see no shootdown: a CPU that is in a kernel thread just then is spared it.
-	check "bench: ten shapes count only the pages that had to move" stores \
-		'length == 10 and all(.copy.pages_per_second > 0 and all(.pairs[]; any(.shootdowns > 0)) and
+	check "bench: all shapes count only the pages that had to move" stores \
+		'length == 13 and all(.copy.pages_per_second > 0 and all(.pairs[]; any(.shootdowns > 0)) and
 			([.pairs[][].placed] | unique) == if .shape == "half_placed" then [256] else [512] end)' \
 		shapes --pairs 3 --mode sync
 	check "bench: two nodes are enough" stores '[.[].pairs[][].placed] == [512, 512]' \
@@ -28,7 +32,6 @@ patched() {
 	check "bench: threads" stores '[.[] | .pairs, .copy | .[][]] | length == 8 and all(.placed == 512)' \
 		threads --pairs 1 --mode sync
 	check "bench: stalls" stores 'length == 3 and any(.stall_nanoseconds != [])' stalls --runs 20 --batches 64,512
-	echo 16 >/proc/sys/vm/nr_hugepages
 	check "bench: mode 3 alone zeroes" stores \
 		'length == 2 and all(.pairs | .reference[0].zeroed == 0 and .subject[0].zeroed == 512)' no-copy --pairs 1
 	check "bench: repeat" "$bench" repeat call64 move_pages2 --pages 512

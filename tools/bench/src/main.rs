@@ -35,7 +35,7 @@ struct Cli {
 enum Command {
     /// Move a few pages, show what happened to each, and take a quick rate
     Demo(demo::Options),
-    /// Compare both calls and a plain copy on ten shapes of input
+    /// Compare both calls and a plain copy on many shapes of input
     Shapes(shapes::Options),
     /// Compare several threads with one, on huge and small pages
     Threads(threads::Options),

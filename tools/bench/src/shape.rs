@@ -34,6 +34,12 @@ pub enum Shape {
     BtreePaths,
     /// Every 4 KiB address of transparent huge pages
     Thp,
+    /// One address of each hugetlb page; needs a pool on the starting node (vm.nr_hugepages)
+    Hugetlb,
+    /// Consecutive pages of shared memory, one call
+    Shared,
+    /// Shared memory, 64 pages a call
+    Shared64,
 }
 
 impl fmt::Display for Shape {
@@ -77,19 +83,22 @@ pub struct Plan {
     pub entries_per_call: usize,
 }
 
+/// The 4 KiB pages that an entry stands for.
+fn pages_per_entry(kind: PageKind) -> usize {
+    match kind {
+        PageKind::Hugetlb => PAGES_PER_HUGE,
+        PageKind::Small | PageKind::Thp | PageKind::Shared => 1,
+    }
+}
+
 impl Plan {
     /// One call that names all pages in order.
     pub fn range(pages: usize, kind: PageKind, source: u32, target: u32) -> Self {
-        let step = if kind == PageKind::Hugetlb {
-            PAGES_PER_HUGE
-        } else {
-            1
-        };
         Self {
             kind,
             from: vec![source; pages],
             to: vec![target; pages],
-            entries: (0..pages).step_by(step).collect(),
+            entries: (0..pages).step_by(pages_per_entry(kind)).collect(),
             entries_per_call: pages,
         }
     }
@@ -126,6 +135,12 @@ impl Plan {
                 plan.entries_per_call = 64;
             }
             Shape::Thp => plan.kind = PageKind::Thp,
+            Shape::Hugetlb => plan = Self::range(input.pages, PageKind::Hugetlb, source, target),
+            Shape::Shared => plan.kind = PageKind::Shared,
+            Shape::Shared64 => {
+                plan.kind = PageKind::Shared;
+                plan.entries_per_call = 64;
+            }
         }
         plan
     }
@@ -133,7 +148,8 @@ impl Plan {
     /// The pages that have to move, in the order in which the entries first name them.
     pub fn movers(&self) -> Vec<usize> {
         let mut seen = vec![false; self.to.len()];
-        let named = self.entries.iter().copied();
+        let span = pages_per_entry(self.kind);
+        let named = self.entries.iter().flat_map(|&page| page..page + span);
         named
             .filter(|&page| {
                 self.from[page] != self.to[page] && !mem::replace(&mut seen[page], true)

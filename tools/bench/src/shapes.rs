@@ -4,18 +4,18 @@ use crate::call::{Call, Tuning};
 use crate::copy::{self, Limit};
 use crate::report::{with_progress, Output, Results};
 use crate::rig::{Placement, Rig};
-use crate::shape::{positive, Input, Plan, Shape};
+use crate::shape::{positive, Input, Plan, Shape, PAGES_PER_HUGE};
 use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use move_pages2_numa::check_call;
+use move_pages2_numa::{check_call, free_hugetlb_pages, hugetlb_pool};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeSet, fmt};
 
 #[derive(Args)]
 pub struct Options {
-    /// The shapes to measure [default: all]
+    /// The shapes to measure [default: all; hugetlb only if the starting node has a pool]
     #[arg(long, value_enum, value_delimiter = ',')]
     shapes: Vec<Shape>,
     /// Pairs of runs for each shape, after one to warm up
@@ -49,14 +49,26 @@ struct Row {
     copy: Option<Limit>,
 }
 
+/// All shapes, or all but hugetlb where the administrator has set no pages aside.
+fn possible_shapes(input: Input, source: u32) -> Vec<Shape> {
+    let mut shapes = Shape::value_variants().to_vec();
+    let needed = input.pages / PAGES_PER_HUGE;
+    if free_hugetlb_pages(source) < needed {
+        let pool = hugetlb_pool(source);
+        eprintln!("leaving out hugetlb: it needs {needed} free pages; raise {pool}/nr_hugepages");
+        shapes.retain(|&shape| shape != Shape::Hugetlb);
+    }
+    shapes
+}
+
 pub fn run(options: &Options) -> Result<()> {
     check_call()?;
     let rig = Rig::new(&options.placement)?;
     let &Options { input, tuning, .. } = options;
     let shapes = if options.shapes.is_empty() {
-        Shape::value_variants()
+        possible_shapes(input, rig.source)
     } else {
-        &options.shapes
+        options.shapes.clone()
     };
     let measure = |&shape: &Shape| {
         let plan = Plan::new(shape, input, &rig);
@@ -70,7 +82,7 @@ pub fn run(options: &Options) -> Result<()> {
         })
     };
     options.output.record(&rig, || {
-        let rows = rig.with_spinner(|| with_progress(shapes, measure))?;
+        let rows = rig.with_spinner(|| with_progress(&shapes, measure))?;
         Ok(Results::Shapes(Shapes {
             input,
             tuning,

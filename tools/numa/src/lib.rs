@@ -14,7 +14,7 @@ pub use machine::Machine;
 pub use mapping::{locate, Mapping, PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
 pub use preflight::{check_call, preflight, Unfit};
 pub use stats::{quantile, Spread};
-pub use topology::{parse_list, pin_thread, Node, Topology};
+pub use topology::{free_hugetlb_pages, hugetlb_pool, parse_list, pin_thread, Node, Topology};
 
 use std::{fmt::Display, fs, io};
 

@@ -19,18 +19,20 @@ pub enum PageKind {
     Thp,
     /// 2 MiB pages from the hugetlb pool, which the caller must have filled.
     Hugetlb,
+    /// 4 KiB pages of shared memory, which only this process maps.
+    Shared,
 }
 
 impl PageKind {
     pub fn size(self) -> usize {
         match self {
-            Self::Small => PAGE_SIZE,
+            Self::Small | Self::Shared => PAGE_SIZE,
             Self::Thp | Self::Hugetlb => HUGE_PAGE_SIZE,
         }
     }
 }
 
-/// A private anonymous mapping, aligned to its page size. It derefs to its bytes.
+/// An anonymous mapping, aligned to its page size. It derefs to its bytes.
 #[derive(Debug)]
 pub struct Mapping {
     start: *mut u8,
@@ -52,17 +54,18 @@ impl Mapping {
         let (margin, flags, hint) = match kind {
             PageKind::Hugetlb => (
                 0,
-                libc::MAP_HUGETLB | libc::MAP_HUGE_2MB,
+                libc::MAP_PRIVATE | libc::MAP_HUGETLB | libc::MAP_HUGE_2MB,
                 " of hugetlb (see vm.nr_hugepages)",
             ),
-            _ => (size, 0, ""),
+            PageKind::Small | PageKind::Thp => (size, libc::MAP_PRIVATE, ""),
+            PageKind::Shared => (size, libc::MAP_SHARED, ""),
         };
         let failed = |error| context(format_args!("cannot map {len} bytes{hint}"), error);
         if len == 0 || len > isize::MAX as usize {
             return Err(failed(io::ErrorKind::InvalidInput.into()));
         }
         let len = len.next_multiple_of(size);
-        let flags = flags | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        let flags = flags | libc::MAP_ANONYMOUS;
         let total = len + 2 * margin;
         // SAFETY: A new mapping at an address of the kernel's choice disturbs nothing.
         let base = unsafe { libc::mmap(ptr::null_mut(), total, libc::PROT_NONE, flags, -1, 0) };
@@ -83,7 +86,7 @@ impl Mapping {
         check(result.into()).map_err(failed)?;
         match kind {
             // Only a kernel without THP refuses, and there all pages are small.
-            PageKind::Small => drop(mapping.advise(libc::MADV_NOHUGEPAGE)),
+            PageKind::Small | PageKind::Shared => drop(mapping.advise(libc::MADV_NOHUGEPAGE)),
             PageKind::Thp => mapping
                 .advise(libc::MADV_HUGEPAGE)
                 .map_err(|error| context("this kernel has no THP", error))?,

@@ -80,6 +80,17 @@ fn read_node(id: u32, in_cpuset: bool) -> io::Result<Node> {
     })
 }
 
+/// The directory of a node's pool of 2 MiB hugetlb pages.
+pub fn hugetlb_pool(node: u32) -> String {
+    format!("{SYSFS}/node{node}/hugepages/hugepages-2048kB")
+}
+
+/// The unused pages in that pool. A kernel without hugetlb has none.
+pub fn free_hugetlb_pages(node: u32) -> usize {
+    let text = read(&format!("{}/free_hugepages", hugetlb_pool(node)));
+    text.map_or(0, |text| text.trim().parse().unwrap_or(0))
+}
+
 /// Parses a list in the kernel's form, such as `0-2,5`. An empty text is an empty list.
 pub fn parse_list(text: &str) -> io::Result<Vec<u32>> {
     let mut list = Vec::new();
