@@ -13,7 +13,7 @@ for patch in "$ROOT/patches/$(linux_version "$tree")"/*.patch; do
 	say "$(basename "$patch")"
 	"$ROOT/ci/kernel/apply.sh" $((++count))
 	# Nothing selects the abstractions before the call does, so switch them on here.
-	sed -i '/^config RUST_MIGRATE$/{n;s/bool/def_bool y/}' "$tree/mm/Kconfig"
+	sed -i '/^config PAGEMOVE$/{n;s/bool/def_bool y/}' "$tree/mm/Kconfig"
 	configure
 	kbuild_quietly vmlinux
 done
@@ -23,6 +23,6 @@ say "CONFIG_MOVE_PAGES2=n"
 "$tree/scripts/config" --file "$out/.config" --disable MOVE_PAGES2
 kbuild_quietly olddefconfig vmlinux
 # On 6.8 a weak stub that returns ENOSYS remains, as for any call that is configured out.
-! nm "$out/vmlinux" | grep -v ' W ' | grep -E 'move_pages2|rust_migrate|migrate_direct' ||
+! nm "$out/vmlinux" | grep -v ' W ' | grep -E 'move_pages2|pagemove' ||
 	die "the symbols above are built in although the call is off"
 say "All $count patches build, and the option removes the call"

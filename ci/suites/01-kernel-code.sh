@@ -1,14 +1,20 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# The series' code under clippy and objdump, and the check of a merged config.
+# The series' code under clippy and objdump, what its build must accept and refuse, and the check of a merged config.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
 
 check "kernel code: the Rust objects call no panic function and have small frames" ci/test/kernel-check.sh no-panic
 check "kernel code: clippy is clean for Rust 1.74" ci/test/kernel-check.sh clippy
+check "kernel code: builds in a tree that has renamed hugetlb's functions" ci/test/kernel-check.sh renamed
+check "kernel code: sleeping under a page table lock does not compile" \
+	fails_with 'E0499.*caller' ci/test/kernel-check.sh sleep-under-lock
+check "kernel code: another type for mm_lock_seq does not compile" \
+	fails_with '_Generic' ci/test/kernel-check.sh sequence-type
 
 debian=/usr/src/linux-config-6.12/config.amd64_none_amd64.xz
-check "Debian's config: the option that excludes Rust is named" \
+# Only Debian has that config, and the kernel that goes with it.
+[ "$(linux_version "$WORK/linux")" != 6.12 ] || check "Debian's config: the option that excludes Rust is named" \
 	fails_with 'depends on !MODVERSIONS.*CONFIG_MODVERSIONS=y' env CONFIG=$debian ci/kernel/deb.sh
 [ "$failures" -eq 0 ]

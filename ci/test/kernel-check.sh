@@ -1,11 +1,11 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Checks of the series' code that need Kbuild: clippy, no-panic, headers, or distro (with CONFIG).
+# Checks of the series' code that need Kbuild. $1 is one of the cases below; distro takes CONFIG.
 
 # shellcheck source=ci/kernel/kbuild.sh
 . "$(dirname "$0")/../kernel/kbuild.sh"
 
-ours='move_pages2|migrate|fixed_vec|user_array'
+ours='move_pages2|pagemove'
 
 if [ "$1" = distro ]; then choose distro; else choose test; fi
 mkdir -p "$out"
@@ -16,6 +16,14 @@ if [ "$1" = distro ] || ! grep -qsx CONFIG_MOVE_PAGES2=y "$out/.config"; then co
 build_cleanly() {
 	kbuild_quietly "$@"
 	! grep -B1 -A12 -E -- "--> .*($ours)|($ours).*: warning" "$out/log"
+}
+
+# Runs sed's script $2 on the tree's file $1, until this script ends.
+edit_for_now() {
+	edited=$tree/$1
+	trap 'mv "$edited.orig" "$edited"' EXIT
+	sed -E -i.orig "$2" "$edited"
+	! cmp -s "$edited" "$edited.orig" || die "the edit of $1 changes nothing"
 }
 
 case $1 in
@@ -34,11 +42,28 @@ no-panic)
 			name ~ ours && /sub +\$0x([89a-f]..|....),%rsp/ { print name, $NF; found = 1 }
 			END { exit found || !seen }'
 	;;
+renamed)
+	# Swaps the old and the new names, so that the glue must take the branch that it didn't.
+	edit_for_now include/linux/hugetlb.h 's/\bfolio_(isolate_hugetlb)/\1/;t;s/\bisolate_hugetlb/folio_&/
+		s/(folio_putback)_active(_hugetlb)/\1\2/;t;s/(folio_putback)(_hugetlb)/\1_active\2/'
+	build_cleanly mm/pagemove/
+	names=$(nm -uj "$out"/mm/pagemove/*.o | grep -E '(isolate|putback.*)_hugetlb' | sort -u)
+	[ "$(wc -l <<<"$names")" -eq 2 ]
+	for name in $names; do grep -q " $name(" "$edited"; done
+	;;
+sleep-under-lock)
+	edit_for_now mm/move_pages2/scan.rs '/let mut walker = /a caller.nap(1);'
+	kbuild_quietly mm/move_pages2/
+	;;
+sequence-type)
+	edit_for_now mm/pagemove/compat.h 's/mm->mm_lock_seq/mm->hiwater_rss/g'
+	kbuild_quietly mm/pagemove/direct.o
+	;;
 headers)
 	kbuild_quietly headers
 	;;
 distro)
-	mapfile -t glue < <(cd "$ROOT/linux-6.8.0" && printf '%s\n' mm/rust_migrate/*.c)
-	build_cleanly mm/move_pages2/ mm/{migrate,rmap}.o "${glue[@]/%.c/.o}"
+	mapfile -t glue < <(cd "$ROOT/linux-6.8.0" && printf '%s\n' mm/pagemove/*.c)
+	build_cleanly mm/move_pages2/ mm/{migrate,rmap,swap}.o kernel/seccomp.o "${glue[@]/%.c/.o}"
 	;;
 esac

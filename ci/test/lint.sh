@@ -21,12 +21,12 @@ ci/kernel/series.py --check
 
 say "checkpatch"
 ci/kernel/source.sh
-# Three remarks don't apply: MAINTAINERS' mm and Rust entries cover the new files, the
-# interface prescribes ENOSYS, and one header serves two kernel versions.
+# Two remarks don't apply: MAINTAINERS' mm and Rust entries cover the new files, and the
+# interface prescribes ENOSYS.
 # Inside a repository, checkpatch would take a tracked patch for a source file.
 find "$ROOT/patches" -name '*.patch' -type f | sort | env -C / xargs -n 3 -P "$(nproc)" \
 	"$WORK/linux/scripts/checkpatch.pl" --root="$WORK/linux" --quiet \
-	--ignore FILE_PATH_CHANGES,ENOSYS,LINUX_VERSION_CODE
+	--ignore FILE_PATH_CHANGES,ENOSYS
 
 say "rustfmt"
 files '*.rs' | xargs rustfmt --edition 2021 --check

@@ -5,6 +5,8 @@
 #include <linux/types.h>
 #include <uapi/linux/move_pages2.h>
 
+struct pagemove_caller;
+
 /* The arguments of the system call, unchecked. */
 struct move_pages2_args {
 	size_t count;
@@ -24,7 +26,8 @@ struct move_pages2_tally {
 };
 
 /* In mm/move_pages2/move_pages2.rs. Returns 0 or a negative errno. */
-int move_pages2_run(const struct move_pages2_args *args, struct move_pages2_tally *tally);
+int move_pages2_run(struct pagemove_caller *caller, const struct move_pages2_args *args,
+		    struct move_pages2_tally *tally);
 
 /* For kernels in which mseal() has the same number. */
 #define MOVE_PAGES2_LOWEST_NODES	4096

@@ -3,31 +3,51 @@
 
 #include <linux/compat.h>
 #include <linux/init.h>
+#include <linux/mempolicy.h>
+#include <linux/mm.h>
 #include <linux/move_pages2.h>
+#include <linux/pagemove.h>
 #include <linux/ptrace.h>
+#include <linux/seccomp.h>
 #include <linux/syscalls.h>
 #include <linux/sysctl.h>
+#include <linux/uaccess.h>
 
 #include <asm/syscall.h>
 
 #define CREATE_TRACE_POINTS
 #include <trace/events/move_pages2.h>
 
-static int enabled __read_mostly = 1;
+/* The values of vm.move_pages2_enabled. */
+enum { MOVE_PAGES2_OFF, MOVE_PAGES2_ON, MOVE_PAGES2_AS_MOVE_PAGES };
+
+static int enabled __read_mostly = MOVE_PAGES2_ON;
+
+static bool seccomp_allows_move_pages(const struct move_pages2_args *args)
+{
+	const unsigned long as_move_pages[6] = {
+		0, args->count, args->pages, args->nodes, args->status, MPOL_MF_MOVE
+	};
+
+	return seccomp_would_allow(__NR_move_pages, as_move_pages);
+}
 
 static long do_move_pages2(unsigned long count, unsigned long pages, unsigned long nodes,
 			   unsigned long status, int mode, int batch)
 {
 	const struct move_pages2_args args = { count, pages, nodes, status, mode, batch };
+	struct pagemove_caller caller = pagemove_current();
 	struct move_pages2_tally tally = {};
+	int setting = READ_ONCE(enabled);
 	long ret;
 
-	if (!READ_ONCE(enabled) || in_compat_syscall())
+	if (setting == MOVE_PAGES2_OFF || in_compat_syscall())
 		return -ENOSYS;
 
-	ret = move_pages2_run(&args, &tally);
-	if (!ret)
-		ret = tally.failed;
+	if (setting == MOVE_PAGES2_AS_MOVE_PAGES && !seccomp_allows_move_pages(&args))
+		ret = -EPERM;
+	else
+		ret = move_pages2_run(&caller, &args, &tally) ?: (long)tally.failed;
 	if (nodes)
 		trace_move_pages2(&args, &tally, ret);
 	return ret;
@@ -46,11 +66,51 @@ long move_pages2_from_regs(void)
 
 #else
 
+static bool readable(const void __user * __user *element)
+{
+	const void __user *page;
+
+	return !get_user(page, element);
+}
+
+/* Whether VMAs cover the @len bytes from @start. True after a fatal signal. */
+static bool all_mapped(unsigned long start, unsigned long len)
+{
+	struct mm_struct *mm = current->mm;
+	struct vm_area_struct *vma;
+	unsigned long end;
+
+	if (check_add_overflow(start, len, &end))
+		return false;
+	if (mmap_read_lock_killable(mm))
+		return true;
+	while (start < end && (vma = vma_lookup(mm, start)))
+		start = vma->vm_end;
+	mmap_read_unlock(mm);
+	return start >= end;
+}
+
+/*
+ * A program that knows Linux 6.10 may call mseal(start, len, 0). That looks
+ * like a query whose @status is whatever the fourth register held, so it must
+ * be told from one by the first two arguments alone. With flags it looks like
+ * a move, which writes only if @count is in range.
+ */
+static bool means_mseal(unsigned long count, const void __user * __user *pages, unsigned long flags)
+{
+	if (flags && (flags >= MOVE_PAGES2_LOWEST_NODES || !count || count > INT_MAX))
+		return false;
+	if (count > INT_MAX || (count && !readable(pages)))
+		return true;
+	if (!PAGE_ALIGNED(count))
+		return false;
+	return (count && !readable(pages + count - 1)) || all_mapped(count, (unsigned long)pages);
+}
+
 SYSCALL_DEFINE6(move_pages2, unsigned long, count, const void __user * __user *, pages,
 		const int __user *, nodes, int __user *, status, int, mode, int, batch)
 {
-	/* This is mseal(start, len, 0), from a program that knows Linux 6.10. */
-	if (!nodes && count > INT_MAX)
+	if (means_mseal(count, pages, (unsigned long)nodes))
 		return -ENOSYS;
 
 	return do_move_pages2(count, (unsigned long)pages, (unsigned long)nodes,
@@ -67,7 +127,7 @@ static struct ctl_table move_pages2_sysctls[] = {
 		.mode		= 0644,
 		.proc_handler	= proc_dointvec_minmax,
 		.extra1		= SYSCTL_ZERO,
-		.extra2		= SYSCTL_ONE,
+		.extra2		= SYSCTL_TWO,
 	},
 };
 

@@ -1,85 +1,108 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A hash table from a word to the entry of the round that goes with it.
+//! A hash table of fixed capacity, keyed by a word.
 
-use crate::round::Entry;
-use core::mem;
+use crate::round::BUG;
+use core::num::NonZeroU32;
 use kernel::{
     error::{code::ENOMEM, Result},
-    fixed_vec::{Arena, FixedVec},
+    pagemove::{Arena, Caller, FixedVec},
 };
 
-/// Ends a chain. It is out of range for every array of entries.
-pub(crate) const END: Entry = Entry::MAX;
+/// A seed for evenly spaced keys, as the addresses of folios are: 2^64 over the golden ratio.
+pub(crate) const FOR_FOLIOS: usize = 0x9e37_79b9_7f4a_7c15;
 
-#[derive(Clone, Copy)]
-struct Link {
-    key: usize,
-    next: Entry,
+/// A position in a vector. An `Option` of it takes no more room.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Slot(NonZeroU32);
+
+impl Slot {
+    /// Appends `element`, and returns where it is.
+    #[inline(always)]
+    pub(crate) fn push<T>(vec: &mut FixedVec<'_, T>, element: T) -> Result<Self> {
+        vec.push(element).map_err(|_| BUG)?;
+        NonZeroU32::new(vec.len() as u32).map(Self).ok_or(BUG)
+    }
+
+    #[inline]
+    pub(crate) fn of<T>(self, all: &[T]) -> Result<&T> {
+        all.get(self.index()).ok_or(BUG)
+    }
+
+    #[inline]
+    pub(crate) fn of_mut<T>(self, all: &mut [T]) -> Result<&mut T> {
+        all.get_mut(self.index()).ok_or(BUG)
+    }
+
+    #[inline]
+    fn index(self) -> usize {
+        (self.0.get() as usize).wrapping_sub(1)
+    }
 }
 
-/// Holds each entry under one key at most. The chains run through the entries, so it never fills
-/// up.
-pub(crate) struct Index<'a> {
-    buckets: FixedVec<'a, Entry>,
-    links: FixedVec<'a, Link>,
+struct Item<V> {
+    key: usize,
+    value: V,
+    next: Option<Slot>,
+}
+
+pub(crate) struct Index<'a, V> {
+    buckets: FixedVec<'a, Option<Slot>>,
+    items: FixedVec<'a, Item<V>>,
     multiplier: usize,
     shift: u32,
 }
 
-impl<'a> Index<'a> {
-    /// Makes a table for `len` entries. `seed` should be random if user space chooses the keys.
-    pub(crate) fn new(arena: &mut Arena<'a>, len: usize, seed: usize) -> Result<Self> {
-        let buckets = len.max(2).checked_next_power_of_two().ok_or(ENOMEM)?;
+impl<'a, V: Copy> Index<'a, V> {
+    /// Makes room for `capacity` items. `seed` should be random if user space chooses the keys.
+    #[inline]
+    pub(crate) fn new(
+        arena: &mut Arena<'a>,
+        caller: &mut Caller,
+        capacity: usize,
+        seed: usize,
+    ) -> Result<Self> {
+        let len = capacity.max(2).checked_next_power_of_two().ok_or(ENOMEM)?;
+        let mut buckets = arena.vec(caller, len)?;
+        buckets.resize(len, None)?;
         Ok(Self {
-            buckets: arena.filled(buckets, || END)?,
-            links: arena.filled(len, || Link { key: 0, next: END })?,
+            buckets,
+            items: arena.vec(caller, capacity)?,
             multiplier: seed | 1,
-            shift: usize::BITS.saturating_sub(buckets.trailing_zeros()),
+            shift: usize::BITS.saturating_sub(len.trailing_zeros()),
         })
     }
 
+    /// Returns the value that was last inserted under `key`.
     #[inline]
-    pub(crate) fn find(&self, key: usize) -> Option<Entry> {
-        let mut entry = *self.buckets.get(self.bucket(key))?;
-        loop {
-            let link = self.links.get(entry as usize)?;
-            if link.key == key {
-                return Some(entry);
+    pub(crate) fn get(&self, key: usize) -> Result<Option<V>> {
+        let mut next = *self.buckets.get(self.bucket(key)).ok_or(BUG)?;
+        while let Some(slot) = next {
+            let item = slot.of(&self.items)?;
+            if item.key == key {
+                return Ok(Some(item.value));
             }
-            entry = link.next;
+            next = item.next;
         }
+        Ok(None)
     }
 
-    /// Adds `entry`, which must not be in the table.
-    #[inline]
-    pub(crate) fn insert(&mut self, key: usize, entry: Entry) {
+    #[inline(always)]
+    pub(crate) fn insert(&mut self, key: usize, value: V) -> Result {
         let bucket = self.bucket(key);
-        if let (Some(head), Some(link)) = (
-            self.buckets.get_mut(bucket),
-            self.links.get_mut(entry as usize),
-        ) {
-            let next = mem::replace(head, entry);
-            *link = Link { key, next };
-        }
+        let head = self.buckets.get_mut(bucket).ok_or(BUG)?;
+        let next = *head;
+        *head = Some(Slot::push(&mut self.items, Item { key, value, next })?);
+        Ok(())
     }
 
-    /// Removes `entry` if it is in the table.
-    #[inline]
-    pub(crate) fn remove(&mut self, entry: Entry) -> Option<()> {
-        let Link { key, next } = *self.links.get(entry as usize)?;
-        let bucket = self.bucket(key);
-        let mut before = self.buckets.get_mut(bucket)?;
-        while *before != entry {
-            let at = *before as usize;
-            before = &mut self.links.get_mut(at)?.next;
+    /// Takes time by the number of items, not by the capacity.
+    pub(crate) fn clear(&mut self) -> Result {
+        while let Some(item) = self.items.pop() {
+            let bucket = self.bucket(item.key);
+            *self.buckets.get_mut(bucket).ok_or(BUG)? = None;
         }
-        *before = next;
-        Some(())
-    }
-
-    pub(crate) fn clear(&mut self) {
-        self.buckets.fill(END);
+        Ok(())
     }
 
     #[inline]

@@ -1,146 +1,169 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The loop over a round: scan, and do what the scan can't do under its locks.
+//! One round of a move: scan, and do what the scan can't do under its locks.
 
 use crate::{
-    discard::Discard,
-    index::END,
+    flush::{Fate, Flush},
+    patience::Patience,
     queue::Queues,
     request::Request,
-    round::{Entry, Round},
-    scan::Obstacle,
+    round::{Entry, Round, Setback, State, Statuses},
+    scan::{Obstacle, Scan},
+    survey::Survey,
 };
-use core::mem;
+use core::ops::Range;
 use kernel::{
-    error::Result,
-    fixed_vec::Arena,
-    migrate::{drain_all_cpus, drain_this_cpu, task, Mm, Wait},
-    migrate_direct::DirectBatch,
+    error::{code::EBUSY, Result},
+    pagemove::{Arena, Caller, Node},
 };
 
-/// Nothing announces the end of another task's isolation, so a call that may wait polls for it.
-/// These are the first and the longest pause, in microseconds.
-const FIRST_NAP: u32 = 20;
-const LONGEST_NAP: u32 = 4_000;
-
-/// How long to wait for a folio that is isolated but not locked, in microseconds. Some folios never
-/// come back, so after one such wait in vain a call waits no more. The wait for a locked folio has
-/// no limit.
-const PATIENCE: u32 = 1_000_000;
-
-/// Which CPUs' LRU batches were drained since the last migration.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Drained {
-    None,
-    Local,
-    All,
+/// The entries that are to be tried again.
+#[derive(Clone, Copy, Default)]
+struct Again {
+    first: Option<Entry>,
+    /// Draining the LRU batches may help one of them.
+    drain: bool,
 }
 
-/// The working memory and the state of a call that moves pages.
+impl Again {
+    #[inline]
+    fn and(self, other: Self) -> Self {
+        Self {
+            first: self.first.into_iter().chain(other.first).min(),
+            drain: self.drain || other.drain,
+        }
+    }
+}
+
+/// The parts of a call that moves pages.
 pub(crate) struct Mover<'a> {
-    pub(crate) request: &'a Request,
-    pub(crate) mm: &'a Mm,
-    pub(crate) queues: Queues<'a>,
-    pub(crate) direct: DirectBatch<'a>,
-    pub(crate) discard: Option<Discard<'a>>,
-    pub(crate) drained: Drained,
-    /// How many entries of this round were found on their target.
-    pub(crate) in_place: usize,
-    /// The first entry that a flush has left without a status, or [`END`].
-    pub(crate) rewind_to: Entry,
-    patience: u32,
+    request: &'a Request,
+    scan: Scan<'a>,
+    queues: Queues<'a>,
+    flush: Flush<'a>,
+    patience: Patience,
+    survey: Option<Survey>,
 }
 
 impl<'a> Mover<'a> {
     #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
-    pub(crate) fn new(arena: &mut Arena<'a>, request: &'a Request, mm: &'a Mm) -> Result<Self> {
-        let discard = request.discard.then(|| Discard::new(arena, request, mm));
+    pub(crate) fn new(
+        arena: &mut Arena<'a>,
+        caller: &mut Caller,
+        request: &'a Request,
+    ) -> Result<Self> {
         Ok(Self {
             request,
-            mm,
-            queues: Queues::new(arena, request.round_len())?,
-            direct: DirectBatch::new(arena, request.batch.min(request.count))?,
-            discard: discard.transpose()?,
-            drained: Drained::None,
-            in_place: 0,
-            rewind_to: END,
-            patience: PATIENCE,
+            queues: Queues::new(arena, caller, request)?,
+            flush: Flush::new(arena, caller, request)?,
+            scan: Scan::new(arena, caller, request)?,
+            patience: Patience::new(request.wait),
+            survey: None,
         })
     }
 
     /// Gives each entry of `round` its status, and returns how many were already in place. On
     /// success no folio is left isolated.
-    pub(crate) fn place(&mut self, round: &mut Round<'_>) -> Result<usize> {
-        self.in_place = 0;
-        self.drained = Drained::None;
-        self.queues
-            .jobs
-            .iter_mut()
-            .for_each(|job| job.retried = false);
-        if let Some(discard) = &mut self.discard {
-            discard.start_round(round);
-        }
+    pub(crate) fn place(&mut self, caller: &mut Caller, round: &mut Round<'_>) -> Result<usize> {
+        self.scan.start_round(round)?;
+        self.patience.forget_drains();
 
-        let mut next: Entry = 0;
-        let mut nap = FIRST_NAP;
-        while (next as usize) < round.len() {
-            task::checkpoint()?;
-            let (stop, obstacle) = self.scan(round, next)?;
+        let mut next = 0;
+        while next < round.len() {
+            caller.checkpoint()?;
+            let (queues, patience) = (&mut self.queues, &mut self.patience);
+            let (stop, obstacle) = self.scan.window(caller, round, queues, patience, next)?;
             if stop != next {
-                nap = FIRST_NAP;
-                self.patience = if self.patience > 0 { PATIENCE } else { 0 };
+                patience.progress();
             }
             next = stop;
 
-            match obstacle {
-                None if next as usize == round.len() => self.flush_all(round)?,
-                None => {}
-                Some(Obstacle::Queue(node)) => self.flush(round, node)?,
-                Some(Obstacle::Batched) => self.drain_further(),
-                Some(Obstacle::Taken { locked }) => self.wait_for_other(round, locked, &mut nap)?,
+            let again = match obstacle {
+                Some(Obstacle::Queue(node)) => self.flush(caller, round, node)?,
+                Some(Obstacle::Unavailable(remedy)) if !remedy.is_slow() => Again::default(),
+                None if stop < round.len() => Again::default(),
+                _ => self.flush_all(caller, round)?,
+            };
+            if again.first.is_some() {
+                // These are scanned again before anything later, which keeps the order.
+                let again = again.and(self.flush_all(caller, round)?);
+                next = again.first.unwrap_or(next);
+                if again.drain {
+                    self.patience.drain_all(caller)?;
+                }
+            } else if let Some(Obstacle::Unavailable(remedy)) = obstacle {
+                self.patience.apply(caller, remedy)?;
+            } else if let Some(Obstacle::Large) = obstacle {
+                self.survey(caller, round)?;
             }
-
-            // What a flush left open is scanned again before anything later, which keeps the order.
-            if self.rewind_to != END {
-                self.flush_all(round)?;
-                next = mem::replace(&mut self.rewind_to, END);
-            }
         }
-        Ok(self.in_place)
+
+        let acquitted = match &mut self.survey {
+            Some(survey) => survey.conclude(caller, round)?,
+            None => 0,
+        };
+        Ok(self.scan.in_place().wrapping_add(acquitted))
     }
 
-    /// Returns whether this call would wait for a folio that another task has taken.
-    pub(crate) fn would_wait(&self, locked: bool) -> bool {
-        self.request.wait != Wait::Never && (locked || self.patience > 0)
+    fn flush(&mut self, caller: &mut Caller, round: &mut Round<'_>, node: Node) -> Result<Again> {
+        let (inputs, statuses, mut again) = (&round.inputs, &mut round.statuses, Again::default());
+        let report = |entries, fate| answer(statuses, entries, node, fate, &mut again);
+        self.flush
+            .run(caller, &mut self.queues, node, inputs, report)?;
+        self.patience.forget_drains();
+        Ok(again)
     }
 
-    fn drain_further(&mut self) {
-        if self.drained == Drained::None {
-            drain_this_cpu();
-            self.drained = Drained::Local;
-        } else {
-            drain_all_cpus();
-            self.drained = Drained::All;
-        }
-    }
-
-    fn wait_for_other(&mut self, round: &mut Round<'_>, locked: bool, nap: &mut u32) -> Result {
-        // The other task may be waiting for one of ours.
-        self.flush_all(round)?;
-        task::nap(*nap);
-        if !locked {
-            self.patience = self.patience.saturating_sub(*nap);
-        }
-        *nap = nap.saturating_mul(2).min(LONGEST_NAP);
-        // It may put the folio back through its CPU's batch.
-        self.drained = Drained::Local;
-        Ok(())
-    }
-
-    fn flush_all(&mut self, round: &mut Round<'_>) -> Result {
+    fn flush_all(&mut self, caller: &mut Caller, round: &mut Round<'_>) -> Result<Again> {
+        let mut again = Again::default();
         while let Some(node) = self.queues.any() {
-            self.flush(round, node)?;
+            again = again.and(self.flush(caller, round, node)?);
         }
+        Ok(again)
+    }
+
+    /// Without memory for a survey, the large folios fail and the other pages still move.
+    #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
+    fn survey(&mut self, caller: &mut Caller, round: &mut Round<'_>) -> Result {
+        let survey = match self.survey.take() {
+            Some(survey) => Ok(survey),
+            None => Survey::new(caller, self.request),
+        };
+        let verdict = match survey {
+            Ok(survey) => {
+                Ok((self.survey.insert(survey)).prepare(caller, &mut self.patience, round)?)
+            }
+            Err(error) => Err(error),
+        };
+        self.scan.admit_large(verdict);
         Ok(())
+    }
+}
+
+/// Turns the `fate` of `entries` into their status, or gives them a further attempt.
+#[inline(always)]
+fn answer(
+    statuses: &mut Statuses<'_>,
+    entries: Range<Entry>,
+    node: Node,
+    fate: Fate,
+    again: &mut Again,
+) -> Result {
+    let setback = match fate {
+        Fate::Arrived => return statuses.set(entries, State::Done(node.id())),
+        Fate::Failed(error) => return statuses.fail(entries, error),
+        Fate::Missed(setback) => setback,
+    };
+    match (statuses.get(entries.start)?, setback) {
+        // Twice over, it can only be that it got there and another task has taken it further.
+        (State::Retry(Setback::Strayed), Setback::Strayed) => {
+            statuses.set(entries, State::Done(node.id()))
+        }
+        (State::Retry(last), _) if setback <= last => statuses.fail(entries, EBUSY),
+        _ => {
+            let (first, drain) = (Some(entries.start), setback != Setback::Locked);
+            *again = again.and(Again { first, drain });
+            statuses.set(entries, State::Retry(setback))
+        }
     }
 }

@@ -3,18 +3,15 @@
 //! The entries that wait for migration, in one queue for each target.
 
 use crate::{
-    index::{Index, END},
-    round::{table_of, Entry, Round},
+    index::{Index, Slot, FOR_FOLIOS},
+    request::Request,
+    round::{table_of, Entry, BUG},
 };
 use core::{mem, ops::Range};
 use kernel::{
     error::Result,
-    fixed_vec::{Arena, FixedVec},
-    migrate::{FolioId, IsolatedFolio, Node},
+    pagemove::{Arena, Caller, FixedVec, FolioId, IsolatedFolio, Move, Node},
 };
-
-/// Spreads evenly spaced keys, as the addresses of folios are: 2^64 over the golden ratio.
-const FIBONACCI: usize = 0x9e37_79b9_7f4a_7c15;
 
 /// A queue whose entries go back to an earlier page table this often is worth regrouping.
 const MANY_TURNS: usize = 4;
@@ -22,90 +19,77 @@ const MANY_TURNS: usize = 4;
 /// How many page tables [`Chain::by_table`] tells apart: 128 MiB worth.
 const GROUPS: usize = 64;
 
-/// What is known of a folio after an attempt to move it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Outcome {
-    /// It is on the target.
-    Moved,
-    /// `migrate_pages()` left nothing over. But it may have split the folio, and the process may
-    /// have replaced it, for example by copy-on-write.
-    ProbablyMoved,
-    /// If it is not on the target, it was busy.
-    MaybeBusy,
-    /// If it is not on the target, there was no room.
-    MaybeNoRoom,
-    /// It went into the shared list, whose outcome is its own.
-    Listed,
-}
-
-/// The state of a queued entry.
-pub(crate) struct Job {
-    /// The folio, if this is the first entry to name it and it has not been handed on yet.
-    pub(crate) folio: Option<IsolatedFolio>,
-    /// Where the folio starts, if its contents may be dropped.
-    pub(crate) discard_from: Option<usize>,
-    /// The folio gets a migration of its own, and the call holds no other meanwhile.
-    pub(crate) alone: bool,
-    /// The first entry to name the folio, whose `outcome` holds for all.
-    pub(crate) leader: Entry,
-    pub(crate) next: Entry,
-    /// The job also stands for the entries after its own and before this one, which name the same
-    /// huge page. Of their jobs only `retried` is used.
-    pub(crate) end: Entry,
-    pub(crate) outcome: Outcome,
-    /// An attempt has failed already, so this one is the last.
-    pub(crate) retried: bool,
-}
-
-/// Entries that are linked through [`Job::next`].
+/// Names the job that queued a folio, until its queue is taken.
 #[derive(Clone, Copy)]
-pub(crate) struct Chain {
-    pub(crate) head: Entry,
-    tail: Entry,
+pub(crate) struct Leader(Slot);
+
+enum Role {
+    /// The job is the first to name its folio.
+    Leads(Move),
+    /// It was, and its move has gone to this place in a batch.
+    Led(Slot),
+    /// It shares the outcome of an earlier job.
+    Follows(Leader),
+}
+
+/// Neighbouring entries that send one folio to one node.
+struct Job {
+    role: Role,
+    entries: Range<Entry>,
+    node: Node,
+    next: Option<Slot>,
+}
+
+/// Jobs that are linked through [`Job::next`].
+#[derive(Clone, Copy)]
+struct Chain {
+    head: Slot,
+    tail: Slot,
 }
 
 impl Chain {
-    pub(crate) const EMPTY: Self = Self {
-        head: END,
-        tail: END,
-    };
-
     #[inline]
-    pub(crate) fn append(&mut self, jobs: &mut [Job], entry: Entry) {
-        if let Some(job) = jobs.get_mut(entry as usize) {
-            job.next = END;
-        }
-        let (head, tail) = (entry, entry);
-        self.extend(jobs, Self { head, tail });
-    }
-
-    /// Appends `other`, which must not be empty.
-    #[inline]
-    fn extend(&mut self, jobs: &mut [Job], other: Self) {
-        match jobs.get_mut(mem::replace(&mut self.tail, other.tail) as usize) {
-            Some(tail) => tail.next = other.head,
-            None => self.head = other.head,
+    fn of(job: Slot) -> Self {
+        Self {
+            head: job,
+            tail: job,
         }
     }
 
-    /// Brings the entries of each page table together, so that they share its lock.
+    #[inline]
+    fn extend(&mut self, jobs: &mut [Job], other: Self) -> Result {
+        mem::replace(&mut self.tail, other.tail).of_mut(jobs)?.next = Some(other.head);
+        Ok(())
+    }
+
+    fn join(chain: &mut Option<Self>, jobs: &mut [Job], other: Self) -> Result {
+        match chain {
+            Some(chain) => chain.extend(jobs, other)?,
+            None => *chain = Some(other),
+        }
+        Ok(())
+    }
+
+    /// Brings the folios of each page table together, so that they share its lock.
     #[inline(never)] // Its table must not stay on the stack under reclaim.
-    fn by_table(self, jobs: &mut [Job], round: &Round<'_>) -> Self {
-        let mut groups = [Self::EMPTY; GROUPS];
-        let mut entry = self.head;
-        while let Some(&Job { next, .. }) = jobs.get(entry as usize) {
-            let table = round.input(entry).map_or(0, |(addr, _)| table_of(addr));
-            if let Some(group) = groups.get_mut(table % GROUPS) {
-                group.append(jobs, entry);
-            }
-            entry = next;
+    fn by_table(self, jobs: &mut [Job]) -> Result<Self> {
+        let mut groups = [None; GROUPS];
+        let mut next = Some(self.head);
+        while let Some(slot) = next {
+            let job = slot.of_mut(jobs)?;
+            next = job.next.take();
+            let group = match &job.role {
+                Role::Leads(item) => groups.get_mut(table_of(item.addr()) % GROUPS),
+                _ => groups.last_mut(),
+            };
+            Self::join(group.ok_or(BUG)?, jobs, Self::of(slot))?;
         }
 
-        let mut all = Self::EMPTY;
-        for group in groups.iter().filter(|group| group.head != END) {
-            all.extend(jobs, *group);
+        let mut all = None;
+        for group in groups.iter().flatten() {
+            Self::join(&mut all, jobs, *group)?;
         }
-        all
+        all.ok_or(BUG)
     }
 }
 
@@ -113,7 +97,7 @@ struct Queue {
     node: Node,
     chain: Chain,
     nr_pages: usize,
-    /// It holds a folio that goes [`Job::alone`].
+    /// It holds a folio that goes alone.
     closed: bool,
     /// The page table of the last folio, and how often that of the next was an earlier one.
     table: usize,
@@ -121,153 +105,206 @@ struct Queue {
 }
 
 /// Dropping this puts back every folio that is still queued.
+///
+/// An entry may be queued a second time only after all queues have been taken.
 pub(crate) struct Queues<'a> {
-    /// One for each entry of the round.
-    pub(crate) jobs: FixedVec<'a, Job>,
-    /// The leader of each queued folio.
-    pub(crate) leaders: Index<'a>,
+    /// All jobs since the queues were last empty.
+    jobs: FixedVec<'a, Job>,
+    /// How many of those have had their folios unlinked.
+    unlinked: usize,
+    leaders: Index<'a, Leader>,
     /// The queues that are not empty.
     queues: FixedVec<'a, Queue>,
+    batch: usize,
 }
 
 impl<'a> Queues<'a> {
-    pub(crate) fn new(arena: &mut Arena<'a>, round_len: usize) -> Result<Self> {
+    #[inline]
+    pub(crate) fn new(
+        arena: &mut Arena<'a>,
+        caller: &mut Caller,
+        request: &Request,
+    ) -> Result<Self> {
+        let len = request.round_len;
         Ok(Self {
-            jobs: arena.filled(round_len, || Job {
-                folio: None,
-                discard_from: None,
-                alone: false,
-                leader: END,
-                next: END,
-                end: END,
-                outcome: Outcome::MaybeBusy,
-                retried: false,
-            })?,
-            leaders: Index::new(arena, round_len, FIBONACCI)?,
-            queues: arena.vec(round_len.min(Node::possible()))?,
+            jobs: arena.vec(caller, len)?,
+            unlinked: 0,
+            leaders: Index::new(arena, caller, len, FOR_FOLIOS)?,
+            queues: arena.vec(caller, len.min(Node::possible()))?,
+            batch: request.batch,
         })
     }
 
+    /// Returns the job that has queued `folio`, and for which node.
     #[inline]
-    pub(crate) fn leader_of(&self, folio: FolioId) -> Option<Entry> {
-        self.leaders.find(folio.0)
-    }
-
-    /// Returns node `id` if it has a queue.
-    #[inline]
-    pub(crate) fn node(&self, id: i32) -> Option<Node> {
-        let mut nodes = self.queues.iter().map(|queue| queue.node);
-        nodes.find(|node| node.id() == id)
+    pub(crate) fn leader_of(&self, folio: FolioId) -> Result<Option<(Leader, Node)>> {
+        let Some(leader) = self.leaders.get(folio.0)? else {
+            return Ok(None);
+        };
+        let job = leader.0.of(&self.jobs)?;
+        Ok(matches!(job.role, Role::Leads(_)).then_some((leader, job.node)))
     }
 
     /// Returns a queue that must be flushed before `nr_pages` more may wait for `node`.
-    #[inline]
-    pub(crate) fn in_the_way(
-        &self,
-        nr_pages: usize,
-        alone: bool,
-        node: Node,
-        batch: usize,
-    ) -> Option<Node> {
+    #[inline(always)]
+    pub(crate) fn in_the_way(&self, nr_pages: usize, alone: bool, node: Node) -> Option<Node> {
         let blocks = |queue: &&Queue| {
-            let overfull = queue.node == node && queue.nr_pages.saturating_add(nr_pages) > batch;
-            overfull || alone || queue.closed
+            let overfull = || queue.nr_pages.saturating_add(nr_pages) > self.batch;
+            queue.node == node && overfull() || alone || queue.closed
         };
         self.queues.iter().find(blocks).map(|queue| queue.node)
     }
 
-    /// Queues `entry` as the first to name `folio`, at `addr`.
-    #[inline]
+    /// Queues `entries` as the first to name the folio of `item`.
+    #[inline(always)]
     pub(crate) fn lead(
         &mut self,
-        entry: Entry,
-        addr: usize,
+        entries: Range<Entry>,
         node: Node,
-        folio: IsolatedFolio,
-        alone: bool,
-        discard_from: Option<usize>,
-    ) {
-        self.leaders.insert(folio.id().0, entry);
-        if let Some(queue) = self.append(entry, node, entry) {
-            queue.nr_pages = queue.nr_pages.saturating_add(folio.nr_pages());
-            queue.closed = alone;
-            let turned = table_of(addr) < mem::replace(&mut queue.table, table_of(addr));
-            queue.turns = queue.turns.wrapping_add(usize::from(turned));
-        }
-        if let Some(job) = self.jobs.get_mut(entry as usize) {
-            job.folio = Some(folio);
-            job.alone = alone;
-            job.discard_from = discard_from;
-        }
+        mut item: Move,
+    ) -> Result<Leader> {
+        let (table, alone) = (table_of(item.addr()), item.is_alone());
+        let folio = item.folio().ok_or(BUG)?;
+        let (id, nr_pages) = (folio.id(), folio.nr_pages());
+
+        let (job, queue) = self.append(entries, node, Role::Leads(item))?;
+        queue.nr_pages = queue.nr_pages.wrapping_add(nr_pages);
+        queue.closed = alone;
+        let turned = table < mem::replace(&mut queue.table, table);
+        queue.turns = queue.turns.wrapping_add(usize::from(turned));
+        self.leaders.insert(id.0, Leader(job))?;
+        Ok(Leader(job))
     }
 
-    /// Returns whether an attempt to move the page of `entry` has failed already.
+    /// Queues `entries` to share the outcome of `leader`, which waits for `node` too.
     #[inline]
-    pub(crate) fn is_retry(&self, entry: Entry) -> bool {
-        self.jobs.get(entry as usize).is_some_and(|job| job.retried)
+    pub(crate) fn follow(&mut self, entries: Range<Entry>, node: Node, leader: Leader) -> Result {
+        self.append(entries, node, Role::Follows(leader)).map(drop)
     }
 
-    /// Queues `entry` to share the outcome of `leader`, which waits for `node` too.
-    #[inline]
-    pub(crate) fn follow(&mut self, entry: Entry, node: Node, leader: Entry) {
-        self.append(entry, node, leader);
-    }
-
-    /// Says which entries the job of the first, which was just queued, stands for.
-    #[inline]
-    pub(crate) fn cover(&mut self, entries: Range<Entry>) {
-        if let Some(job) = self.jobs.get_mut(entries.start as usize) {
-            job.end = entries.end;
+    #[inline(always)]
+    fn append(
+        &mut self,
+        entries: Range<Entry>,
+        node: Node,
+        role: Role,
+    ) -> Result<(Slot, &mut Queue)> {
+        let job = Job {
+            role,
+            entries,
+            node,
+            next: None,
+        };
+        let job = Slot::push(&mut self.jobs, job)?;
+        if let Some(at) = self.find(node) {
+            let queue = self.queues.get_mut(at).ok_or(BUG)?;
+            queue.chain.extend(&mut self.jobs, Chain::of(job))?;
+            return Ok((job, queue));
         }
+        let queue = Queue {
+            node,
+            chain: Chain::of(job),
+            nr_pages: 0,
+            closed: false,
+            table: 0,
+            turns: 0,
+        };
+        let queue = Slot::push(&mut self.queues, queue)?;
+        Ok((job, queue.of_mut(&mut self.queues)?))
     }
 
-    /// Can't fail: there is room for a queue for each node, or else for each entry.
-    #[inline]
-    fn append(&mut self, entry: Entry, node: Node, leader: Entry) -> Option<&mut Queue> {
-        let at = self.queues.iter().position(|queue| queue.node == node);
-        let at = at.unwrap_or(self.queues.len());
-        if at == self.queues.len() {
-            let queue = Queue {
-                node,
-                chain: Chain::EMPTY,
-                nr_pages: 0,
-                closed: false,
-                table: 0,
-                turns: 0,
-            };
-            self.queues.push(queue).ok()?;
+    #[inline(always)]
+    fn find(&self, node: Node) -> Option<usize> {
+        for (at, queue) in (0..usize::MAX).zip(self.queues.iter()) {
+            if queue.node == node {
+                return Some(at);
+            }
         }
-        self.jobs.get_mut(entry as usize)?.leader = leader;
-        let queue = self.queues.get_mut(at)?;
-        queue.chain.append(&mut self.jobs, entry);
-        Some(queue)
+        None
     }
 
-    /// Finishes isolating the folios that `entries` have queued.
-    pub(crate) fn unlink(&mut self, entries: Range<Entry>) {
-        let jobs = self
-            .jobs
-            .get_mut(entries.start as usize..entries.end as usize);
-        let jobs = jobs.unwrap_or_default().iter_mut();
-        IsolatedFolio::unlink_all(jobs.filter_map(|job| job.folio.as_mut()));
+    /// Forgets the jobs that are over, if all are.
+    #[inline]
+    pub(crate) fn tidy(&mut self) -> Result {
+        if self.queues.is_empty() {
+            self.jobs.truncate(0);
+            self.unlinked = 0;
+            self.leaders.clear()?;
+        }
+        Ok(())
+    }
+
+    /// Finishes isolating the folios that were queued since the last time.
+    #[inline]
+    pub(crate) fn unlink(&mut self) -> Result {
+        let first = mem::replace(&mut self.unlinked, self.jobs.len());
+        let jobs = self.jobs.get_mut(first..).ok_or(BUG)?.iter_mut();
+        IsolatedFolio::unlink_all(jobs.filter_map(|job| match &mut job.role {
+            Role::Leads(item) => item.folio(),
+            _ => None,
+        }));
+        Ok(())
     }
 
     /// Returns the target of some queue.
+    #[inline]
     pub(crate) fn any(&self) -> Option<Node> {
         self.queues.first().map(|queue| queue.node)
     }
 
-    /// Removes the queue of `node`, and returns the first of its entries, in any order.
-    pub(crate) fn take(&mut self, node: Node, round: &Round<'_>) -> Option<Entry> {
-        let at = self.queues.iter().position(|queue| queue.node == node)?;
-        let last = self.queues.pop()?;
-        let queue = match self.queues.get_mut(at) {
+    /// Removes the queue of `node`, and adds its moves to `batch`.
+    #[inline]
+    pub(crate) fn take(&mut self, node: Node, batch: &mut FixedVec<'_, Move>) -> Result<Taken<'_>> {
+        let (at, last) = (self.find(node).ok_or(BUG)?, self.queues.pop().ok_or(BUG)?);
+        let Queue {
+            mut chain, turns, ..
+        } = match self.queues.get_mut(at) {
             Some(queue) => mem::replace(queue, last),
             None => last,
         };
-        if queue.turns < MANY_TURNS {
-            return Some(queue.chain.head);
+        if turns >= MANY_TURNS {
+            chain = chain.by_table(&mut self.jobs)?;
         }
-        Some(queue.chain.by_table(&mut self.jobs, round).head)
+
+        let mut next = Some(chain.head);
+        while let Some(slot) = next {
+            let job = slot.of_mut(&mut self.jobs)?;
+            next = job.next;
+            if matches!(job.role, Role::Leads(_)) {
+                if let Role::Leads(item) = mem::replace(&mut job.role, Role::Led(slot)) {
+                    job.role = Role::Led(Slot::push(batch, item)?);
+                }
+            }
+        }
+        Ok(Taken {
+            jobs: &self.jobs,
+            next: Some(chain.head),
+        })
+    }
+}
+
+/// A cursor over the jobs of a queue that was taken, in no particular order.
+pub(crate) struct Taken<'a> {
+    jobs: &'a [Job],
+    next: Option<Slot>,
+}
+
+impl Taken<'_> {
+    /// Returns the next job's entries, and where in the batch their move is.
+    #[inline]
+    pub(crate) fn next(&mut self) -> Result<Option<(Range<Entry>, Slot)>> {
+        let Some(slot) = self.next else {
+            return Ok(None);
+        };
+        let job = slot.of(self.jobs)?;
+        self.next = job.next;
+        let role = match &job.role {
+            Role::Follows(leader) => &leader.0.of(self.jobs)?.role,
+            own => own,
+        };
+        match role {
+            Role::Led(place) => Ok(Some((job.entries.clone(), *place))),
+            _ => Err(BUG),
+        }
     }
 }

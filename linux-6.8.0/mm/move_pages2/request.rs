@@ -8,8 +8,7 @@ use kernel::{
         code::{E2BIG, EINVAL},
         Result,
     },
-    migrate::Wait,
-    user_array::UserArray,
+    pagemove::{UserArray, Wait},
 };
 
 /// A round has at least this many entries, and at least two batches. Each queue is flushed at the
@@ -27,6 +26,8 @@ pub(crate) struct Request {
     pub(crate) discard: bool,
     /// The most base pages under one TLB shootdown; at least 1.
     pub(crate) batch: usize,
+    /// The most entries in a round.
+    pub(crate) round_len: usize,
 }
 
 impl Request {
@@ -53,16 +54,19 @@ impl Request {
             wait,
             discard,
             batch: batch as usize,
+            round_len: round_len(batch as usize, args.count),
         })
     }
+}
 
-    /// Returns the most entries in a round: whole batches, so that a plain run of pages leaves no
-    /// short one.
-    pub(crate) fn round_len(&self) -> usize {
-        MIN_ROUND
-            .checked_next_multiple_of(self.batch)
-            .unwrap_or(MIN_ROUND)
-            .max(self.batch.saturating_mul(2))
-            .min(self.count)
+/// A round is whole batches, so that a plain run of pages leaves no short one.
+fn round_len(batch: usize, count: usize) -> usize {
+    if count <= MIN_ROUND {
+        return count;
     }
+    MIN_ROUND
+        .checked_next_multiple_of(batch)
+        .unwrap_or(MIN_ROUND)
+        .max(batch.saturating_mul(2))
+        .min(count)
 }

@@ -3,16 +3,20 @@
 //! Looking entries up, and either answering them or queueing them.
 
 use crate::{
-    mover::{Drained, Mover},
-    recent::Recent,
-    round::{Entry, Round, HUGE_PAGES},
+    discard::Discard,
+    patience::{Patience, Remedy},
+    queue::{Leader, Queues},
+    recent::{Recent, Twin},
+    request::Request,
+    round::{Entry, Round, State, BUG, HUGE_PAGES},
 };
+use core::ops::Range;
 use kernel::{
     error::{
         code::{EACCES, EBUSY, EFAULT, ENOENT},
         Error, Result,
     },
-    migrate::{MappedFolio, NoFolio, Node, Wait, Walker, WINDOW},
+    pagemove::{Arena, Caller, MappedFolio, Move, NoFolio, Node, Targets, Wait},
 };
 
 /// What must happen, with no lock held, before an entry can be dealt with.
@@ -20,15 +24,23 @@ use kernel::{
 pub(crate) enum Obstacle {
     /// This node's queue must go first: it is in the way, or holds the folio for an earlier entry.
     Queue(Node),
-    /// The folio may sit in some CPU's LRU batch.
-    Batched,
-    /// Another task has isolated the folio, or is migrating it or writing it back.
-    Taken { locked: bool },
+    /// The folio can't be isolated just now.
+    Unavailable(Remedy),
+    /// The folio is large, and other entries may want it elsewhere. See [`Scan::admit_large`].
+    Large,
+}
+
+/// What the scan does with the large folios of this round.
+#[derive(Clone, Copy)]
+enum Large {
+    Undecided,
+    Move,
+    Refuse(Error),
 }
 
 /// What became of an entry.
 enum Step {
-    Queued,
+    Queued(Leader),
     InPlace,
     /// With this negative errno.
     Failed(i32),
@@ -39,58 +51,131 @@ impl Step {
     fn failed(error: Error) -> Self {
         Self::Failed(error.to_errno())
     }
+
+    fn leader(&self) -> Option<Leader> {
+        match self {
+            Self::Queued(leader) => Some(*leader),
+            _ => None,
+        }
+    }
+
+    fn unavailable(remedy: Option<Remedy>) -> Self {
+        match remedy {
+            Some(remedy) => Self::Blocked(Obstacle::Unavailable(remedy)),
+            None => Self::failed(EBUSY),
+        }
+    }
 }
 
-impl Mover<'_> {
+/// Neighbouring entries that send one folio to `node`, the first of them by `addr`.
+struct Run {
+    entries: Range<Entry>,
+    addr: usize,
+    node: Node,
+}
+
+pub(crate) struct Scan<'a> {
+    may_wait: bool,
+    discard: Option<Discard<'a>>,
+    large: Large,
+    in_place: usize,
+}
+
+impl<'a> Scan<'a> {
+    #[inline]
+    pub(crate) fn new(
+        arena: &mut Arena<'a>,
+        caller: &mut Caller,
+        request: &Request,
+    ) -> Result<Self> {
+        let discard = request
+            .discard
+            .then(|| Discard::new(arena, caller, request));
+        Ok(Self {
+            may_wait: request.wait != Wait::Never,
+            discard: discard.transpose()?,
+            large: Large::Undecided,
+            in_place: 0,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn start_round(&mut self, round: &Round<'_>) -> Result {
+        (self.large, self.in_place) = (Large::Undecided, 0);
+        match &mut self.discard {
+            Some(discard) => discard.start_round(round),
+            None => Ok(()),
+        }
+    }
+
+    /// Clears [`Obstacle::Large`] for this round. After an error, no large folio moves in it.
+    pub(crate) fn admit_large(&mut self, verdict: Result) {
+        self.large = verdict.map_or_else(Large::Refuse, |()| Large::Move);
+    }
+
+    /// Returns how many entries of this round were found on their target.
+    pub(crate) fn in_place(&self) -> usize {
+        self.in_place
+    }
+
     /// Deals with a window of entries from `first` on, under one hold of the mmap lock. Returns the
     /// entry at which it stopped, and what stands in that one's way.
     #[inline(never)] // Its locals must not stay on the stack under reclaim.
-    pub(crate) fn scan(
+    pub(crate) fn window(
         &mut self,
+        caller: &mut Caller,
         round: &mut Round<'_>,
+        queues: &mut Queues<'_>,
+        patience: &Patience,
         first: Entry,
     ) -> Result<(Entry, Option<Obstacle>)> {
-        let end = (first as usize).saturating_add(WINDOW).min(round.len()) as Entry;
-        let mut stop = (end, None);
-        let mut target: Option<Node> = None;
-        let mut recent = Recent::EMPTY;
+        let mut left = round.window(first);
+        let mut stop = (left.end, None);
+        let (mut targets, mut recent) = (Targets::default(), Recent::EMPTY);
+        queues.tidy()?;
 
-        let mm = self.mm;
-        let mut guard = mm.read()?;
+        let mut guard = caller.read()?;
         let mut walker = guard.walker();
-        let mut next = first;
-        while next < end {
-            let entry = next;
-            next = entry.wrapping_add(1);
-            let Some((addr, id)) = round.get(entry) else {
+        while let Some(entry) = left.next() {
+            let Some((addr, id)) = round.open(entry)? else {
                 continue;
             };
-            let checked = match target {
-                Some(node) if node.id() == id => Ok(node),
-                _ => Node::target(id),
-            };
-            target = checked.ok();
-
-            let step = match checked {
-                Ok(node) => match recent.twin(round, addr, id) {
-                    Some(twin) => self.repeat(round, entry, twin, node),
-                    None => {
-                        let step = self.admit(&mut walker, &mut recent, round, entry, addr, node);
-                        if let Some(huge) = walker.huge_entry() {
-                            next = round.end_of_run(next..end, huge, id);
+            let step = match (targets.check(id), recent.twin(&round.inputs, addr, id)?) {
+                (Err(error), _) => Step::failed(error),
+                (Ok(node), Some(twin)) => repeat(round, queues, entry..left.start, node, twin)?,
+                (Ok(node), None) => match walker.lookup(addr) {
+                    Err(NoFolio::Migrating) => Step::unavailable(patience.for_migrating()),
+                    Err(NoFolio::Unmovable) => Step::failed(EFAULT),
+                    Err(NoFolio::Absent) => Step::failed(ENOENT),
+                    Ok(folio) if folio.nr_pages() > 1 && self.must_survey(round) => {
+                        Step::Blocked(Obstacle::Large)
+                    }
+                    Ok(folio) => {
+                        if let Some(huge) = folio.huge_entry() {
+                            left.start = round.end_of_run(left.clone(), huge, id)?;
+                        }
+                        let entries = entry..left.start;
+                        let run = Run {
+                            entries,
+                            addr,
+                            node,
+                        };
+                        let step = self.admit(round, queues, patience, &folio, run)?;
+                        if folio.nr_pages() == 1 {
+                            recent.note(entry, addr, step.leader())?;
                         }
                         step
                     }
                 },
-                Err(error) => Step::failed(error),
             };
+            let entries = entry..left.start;
             match step {
-                Step::Queued => self.queues.cover(entry..next),
+                Step::Queued(_) => {}
                 Step::InPlace => {
-                    self.in_place = self.in_place.wrapping_add((entry..next).len());
-                    round.set_status(entry..next, id);
+                    self.in_place = self.in_place.wrapping_add(entries.len());
+                    round.statuses.set(entries, State::Done(id))?;
                 }
-                Step::Failed(errno) => round.set_status(entry..next, errno),
+                Step::Failed(errno) => round.statuses.set(entries, State::Done(errno))?,
                 Step::Blocked(obstacle) => {
                     stop = (entry, Some(obstacle));
                     break;
@@ -100,116 +185,108 @@ impl Mover<'_> {
         drop(walker);
         drop(guard);
 
-        self.queues.unlink(first..stop.0);
+        queues.unlink()?;
         Ok(stop)
     }
 
-    /// Gives `entry` the fate of `twin`, which named the same page and target in this window.
+    /// A request of one round and one target can't send a folio two ways.
     #[inline]
-    fn repeat(&mut self, round: &Round<'_>, entry: Entry, twin: Entry, node: Node) -> Step {
-        match round.status(twin) {
-            Some(status) if status == node.id() => Step::InPlace,
-            Some(errno) => Step::Failed(errno),
-            None => {
-                let leader = self.queues.jobs.get(twin as usize).map(|job| job.leader);
-                self.queues.follow(entry, node, leader.unwrap_or(twin));
-                Step::Queued
-            }
+    fn must_survey(&mut self, round: &Round<'_>) -> bool {
+        let simple = || round.is_first() && round.is_last() && round.inputs.only_target().is_some();
+        if matches!(self.large, Large::Undecided) && simple() {
+            self.large = Large::Move;
         }
+        matches!(self.large, Large::Undecided)
     }
 
-    /// Queues `entry` if its page has to move and can.
+    /// Queues `run` if its `folio` has to move and can.
     #[inline]
     fn admit(
-        &mut self,
-        walker: &mut Walker<'_>,
-        recent: &mut Recent,
+        &self,
         round: &Round<'_>,
-        entry: Entry,
-        addr: usize,
-        node: Node,
-    ) -> Step {
-        let folio = match walker.lookup(addr) {
-            Ok(folio) => folio,
-            Err(NoFolio::Migrating) => return self.taken(true),
-            Err(NoFolio::Unmovable) => return Step::failed(EFAULT),
-            Err(NoFolio::Absent) => return Step::failed(ENOENT),
-        };
-        recent.note(entry, addr, &folio);
-
+        queues: &mut Queues<'_>,
+        patience: &Patience,
+        folio: &MappedFolio<'_>,
+        Run {
+            entries,
+            addr,
+            node,
+        }: Run,
+    ) -> Result<Step> {
         // This comes first because a queued folio is not where it is going to be.
-        if let Some(leader) = self.queues.leader_of(folio.id()) {
-            let target = round.get(leader).and_then(|(_, id)| self.queues.node(id));
-            return match target {
-                Some(other) if other != node => Step::Blocked(Obstacle::Queue(other)),
-                _ => {
-                    self.queues.follow(entry, node, leader);
-                    Step::Queued
-                }
-            };
+        if let Some((leader, target)) = queues.leader_of(folio.id())? {
+            if target != node {
+                return Ok(Step::Blocked(Obstacle::Queue(target)));
+            }
+            queues.follow(entries, node, leader)?;
+            return Ok(Step::Queued(leader));
         }
 
         if folio.nid() == node.id() {
-            return Step::InPlace;
+            return Ok(Step::InPlace);
         }
-        if folio.is_shared() {
-            return Step::failed(EACCES);
+        if let Some(error) = refusal(folio) {
+            return Ok(Step::failed(error));
         }
-        if folio.is_pinned() {
-            return Step::failed(EBUSY);
-        }
-        let large = folio.nr_pages() > 1;
-        let retry = large && self.queues.is_retry(entry);
-        if large && self.bars_splitting(&folio, retry) {
-            return self.taken(true);
-        }
-        let alone = large && self.goes_alone(&folio, retry);
-        let batch = self.request.batch;
-        if let Some(other) = self.queues.in_the_way(folio.nr_pages(), alone, node, batch) {
-            return Step::Blocked(Obstacle::Queue(other));
+        let retry = round.statuses.get(entries.start)? != State::Fresh;
+        let alone = match self.large {
+            _ if folio.nr_pages() == 1 => retry && self.may_wait,
+            Large::Refuse(error) => return Ok(Step::failed(error)),
+            _ => retry || self.large_goes_alone(folio),
+        };
+        if let Some(other) = queues.in_the_way(folio.nr_pages(), alone, node) {
+            return Ok(Step::Blocked(Obstacle::Queue(other)));
         }
 
-        match folio.isolate() {
-            Some(isolated) => {
-                let discard = self.discard.as_ref();
-                let discard_from = discard.and_then(|discard| discard.start_of(&folio));
-                self.queues
-                    .lead(entry, addr, node, isolated, alone, discard_from);
-                Step::Queued
+        let Some(isolated) = folio.isolate() else {
+            return Ok(Step::unavailable(patience.for_unisolated(folio)));
+        };
+        let mut item = Move::new(isolated, addr, alone);
+        if let Some(discard) = &self.discard {
+            if let Some(start) = discard.start_of(folio)? {
+                item.give_up_contents(start);
             }
-            None if !folio.belongs_on_lru() => Step::failed(EBUSY),
-            None if self.drained == Drained::All || folio.is_hugetlb() => {
-                self.taken(folio.is_locked())
-            }
-            None => Step::Blocked(Obstacle::Batched),
         }
+        queues.lead(entries, node, item).map(Step::Queued)
     }
 
-    /// Returns whether the large `folio` is busy in a way that must not be left to
-    /// `migrate_pages()`. If that has to split it, it disregards the mode: it never waits for
-    /// writeback, and waits for the lock always on Linux 6.8 and never on 6.12.
-    fn bars_splitting(&self, folio: &MappedFolio<'_>, retry: bool) -> bool {
-        match self.request.wait {
-            Wait::Never => folio.is_locked(),
-            Wait::Locks => retry && folio.is_locked(),
-            Wait::LocksAndWriteback => retry && (folio.is_locked() || folio.is_under_writeback()),
-        }
-    }
-
-    /// Returns whether the large `folio` must be the only one that the call holds.
+    /// Returns whether the large `folio` must be the only one that the call holds from its first
+    /// attempt on. Any folio must be if a later one may wait, or may split it.
     ///
     /// Only then may its allocation compact the target. Compaction waits while too many of a node's
     /// pages are isolated, so calls that held whole batches could wait for each other for ever.
     /// Batching would gain little: a huge or discarded folio has a TLB flush of its own anyway.
-    fn goes_alone(&self, folio: &MappedFolio<'_>, retry: bool) -> bool {
-        retry || folio.is_hugetlb() || folio.nr_pages() >= HUGE_PAGES || self.discard.is_some()
+    fn large_goes_alone(&self, folio: &MappedFolio<'_>) -> bool {
+        folio.is_hugetlb() || folio.nr_pages() >= HUGE_PAGES || self.discard.is_some()
     }
+}
 
-    fn taken(&self, locked: bool) -> Step {
-        if self.would_wait(locked) {
-            Step::Blocked(Obstacle::Taken { locked })
-        } else {
-            Step::failed(EBUSY)
-        }
+/// Returns why `folio` may be neither moved nor split.
+#[inline]
+pub(crate) fn refusal(folio: &MappedFolio<'_>) -> Option<Error> {
+    if folio.is_shared() {
+        Some(EACCES)
+    } else {
+        folio.is_pinned().then_some(EBUSY)
+    }
+}
+
+/// Gives `entries` the fate of `twin`, which named the same page and target in this window.
+#[inline]
+fn repeat(
+    round: &Round<'_>,
+    queues: &mut Queues<'_>,
+    entries: Range<Entry>,
+    node: Node,
+    twin: Twin,
+) -> Result<Step> {
+    if let Some(leader) = twin.leader {
+        queues.follow(entries, node, leader)?;
+        return Ok(Step::Queued(leader));
+    }
+    match round.statuses.get(twin.entry())? {
+        State::Done(status) if status == node.id() => Ok(Step::InPlace),
+        State::Done(errno) => Ok(Step::Failed(errno)),
+        _ => Err(BUG),
     }
 }

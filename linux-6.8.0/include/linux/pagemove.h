@@ -1,0 +1,152 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The macros, inline functions and mm-internal calls that Rust's page migration
+ * abstractions need. Not for C callers. The safety comments in
+ * rust/kernel/pagemove/ say how each precondition is met.
+ */
+#ifndef _LINUX_PAGEMOVE_H
+#define _LINUX_PAGEMOVE_H
+
+#include <linux/ktime.h>
+#include <linux/migrate_mode.h>
+#include <linux/random.h>
+#include <linux/spinlock_types.h>
+#include <linux/types.h>
+
+struct folio;
+struct mm_struct;
+struct vm_area_struct;
+
+/**
+ * struct pagemove_caller - the current user task, in a system call
+ * @mm: its address space
+ * @untag_mask: the bits of a user pointer that the CPU heeds
+ *
+ * Rust that is handed one may sleep, so pass it with no lock held.
+ */
+struct pagemove_caller {
+	struct mm_struct *mm;
+	uintptr_t untag_mask;
+};
+
+/**
+ * struct pagemove_vma - a VMA, valid while the mmap lock is held
+ * @vma: the VMA
+ * @start: its first address
+ * @end: the address after its last
+ */
+struct pagemove_vma {
+	struct vm_area_struct *vma;
+	uintptr_t start;
+	uintptr_t end;
+};
+
+/**
+ * struct pagemove_table - a locked PTE table, or one locked huge entry
+ * @vma: the VMA through which it was found
+ * @ptl: the lock that is held
+ * @entry: the entry that maps @start
+ * @start: the first address that both the table and @vma cover
+ * @end: the address after the last such
+ * @huge: @entry is a huge PMD or a hugetlb entry, and maps the whole range
+ * @mlocked: @vma is locked into memory
+ */
+struct pagemove_table {
+	struct vm_area_struct *vma;
+	spinlock_t *ptl;
+	void *entry;
+	uintptr_t start;
+	uintptr_t end;
+	bool huge;
+	bool mlocked;
+};
+
+/**
+ * struct pagemove_page - a mapped folio, valid while its table is locked
+ * @folio: the folio
+ * @start: where its first page is if it is mapped in one piece
+ * @nr_pages: its size in base pages
+ * @nid: its node
+ * @hugetlb: it is a hugetlb folio
+ * @anon: it is anonymous, and in neither KSM nor the swap cache
+ * @shared: move_pages() would leave it alone without MPOL_MF_MOVE_ALL
+ * @pinned: it may be pinned for DMA
+ * @write: its entry is writable
+ */
+struct pagemove_page {
+	struct folio *folio;
+	uintptr_t start;
+	u32 nr_pages;
+	int nid;
+	bool hugetlb;
+	bool anon;
+	bool shared;
+	bool pinned;
+	bool write;
+};
+
+/**
+ * struct pagemove_target - where a list of folios goes
+ * @nid: the node
+ * @full: set if a base page or a hugetlb folio found no room there
+ * @spare: reserved folios by order, below that of a PMD, linked through ->private
+ */
+struct pagemove_target {
+	int nid;
+	bool full;
+	struct folio *spare[9];
+};
+
+/* mm/pagemove/caller.c */
+void *pagemove_alloc(size_t size);
+bool pagemove_copy_in(void *to, uintptr_t from, size_t size);
+bool pagemove_copy_out(uintptr_t to, const void *from, size_t size);
+struct pagemove_caller pagemove_current(void);
+int pagemove_mmap_lock(struct mm_struct *mm);
+void pagemove_mmap_unlock(struct mm_struct *mm);
+bool pagemove_killed(void);
+void pagemove_resched(void);
+void pagemove_nap(u32 usecs);
+u32 pagemove_nr_nodes(void);
+bool pagemove_node_has_memory(int nid);
+bool pagemove_node_allowed(int nid);
+
+/* mm/pagemove/walk.c */
+void pagemove_query(struct mm_struct *mm, const uintptr_t *addrs, int *status, size_t nr);
+void pagemove_refault(struct mm_struct *mm, uintptr_t addr, size_t nr);
+bool pagemove_find_vma(struct mm_struct *mm, uintptr_t addr, struct pagemove_vma *found);
+bool pagemove_table_lock(struct vm_area_struct *vma, uintptr_t addr, struct pagemove_table *table);
+void pagemove_table_unlock(const struct pagemove_table *table);
+int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
+			struct pagemove_page *found);
+bool pagemove_takes_stores(struct vm_area_struct *vma);
+bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio);
+bool pagemove_is_secret(struct vm_area_struct *vma);
+bool pagemove_is_anon(struct folio *folio);
+bool pagemove_is_locked(struct folio *folio);
+
+/* mm/pagemove/isolate.c */
+bool pagemove_claim(struct folio *folio);
+void pagemove_unlink(struct folio *const *folios, size_t nr);
+void pagemove_putback(struct folio *folio);
+void pagemove_drain_local(void);
+unsigned long pagemove_drain_start(void);
+int pagemove_drain_wait(unsigned long ticket, u32 usecs);
+bool pagemove_trylock(struct folio *folio);
+int pagemove_lock(struct folio *folio);
+void pagemove_unlock(struct folio *folio);
+bool pagemove_under_writeback(struct folio *folio);
+int pagemove_wait_writeback(struct folio *folio);
+int pagemove_stop_faults(struct mm_struct *mm, uintptr_t addr);
+void pagemove_resume_faults(struct mm_struct *mm);
+int pagemove_split(struct folio *folio, bool may_write);
+
+/* mm/pagemove/list.c */
+bool pagemove_has_room(int nid);
+bool pagemove_reserve(struct pagemove_target *target, struct folio *src);
+void pagemove_list_init(struct list_head *list);
+void pagemove_list_add(struct list_head *list, struct folio *folio);
+int pagemove_list(struct list_head *list, struct pagemove_target *target,
+		  enum migrate_mode mode, int batch);
+
+#endif /* _LINUX_PAGEMOVE_H */

@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether, how and for how long a call waits for a folio that it can't isolate.
+
+use kernel::{
+    error::Result,
+    pagemove::{drain_this_cpu, Caller, Drain, MappedFolio, Wait},
+};
+
+// All times are in microseconds.
+
+/// Nothing announces the end of another task's isolation, so a call that may wait polls for it.
+/// These are the first and the longest pause.
+const FIRST_NAP: u32 = 20;
+const LONGEST_NAP: u32 = 4_000;
+
+/// How long to wait for a folio that is isolated but not locked. Some folios never come back, so
+/// after one such wait in vain a call waits no more. The wait for a locked folio has no limit.
+const FOR_ISOLATED: u32 = 1_000_000;
+
+/// How long all drains together may take in a call that is not to wait. The promise is 50 ms.
+const FOR_DRAINS: u32 = 45_000;
+
+/// How often to look whether a drain has freed the folio. A slow CPU may not be its holder.
+const DRAIN_SLICE: u32 = 4_000;
+
+/// Whose LRU batches were drained since the last migration.
+#[derive(Clone, Copy)]
+enum Drained {
+    None,
+    ThisCpu,
+    /// The other CPUs have been asked, and some have not answered.
+    Some(Drain),
+    All,
+}
+
+/// What may make a folio available. It is to be done with no lock held.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Remedy {
+    DrainThisCpu,
+    DrainOthers,
+    AwaitDrain,
+    /// Another task has isolated the folio, or is migrating it.
+    Nap {
+        locked: bool,
+    },
+}
+
+impl Remedy {
+    /// Returns whether the call must hold no folio meanwhile. Others may be waiting for those.
+    pub(crate) fn is_slow(self) -> bool {
+        matches!(self, Self::AwaitDrain | Self::Nap { .. })
+    }
+}
+
+pub(crate) struct Patience {
+    may_wait: bool,
+    drained: Drained,
+    nap: u32,
+    /// What is left of the two limits.
+    for_isolated: u32,
+    for_drains: u32,
+}
+
+impl Patience {
+    pub(crate) fn new(wait: Wait) -> Self {
+        Self {
+            may_wait: wait != Wait::Never,
+            drained: Drained::None,
+            nap: FIRST_NAP,
+            for_isolated: FOR_ISOLATED,
+            for_drains: FOR_DRAINS,
+        }
+    }
+
+    /// Notes that the call has got on to another folio.
+    #[inline]
+    pub(crate) fn progress(&mut self) {
+        self.nap = FIRST_NAP;
+        if self.for_isolated > 0 {
+            self.for_isolated = FOR_ISOLATED;
+        }
+    }
+
+    /// Notes that enough has happened for the batches to have filled again.
+    #[inline]
+    pub(crate) fn forget_drains(&mut self) {
+        self.drained = Drained::None;
+    }
+
+    /// Returns what to do about a page that another task is migrating. `None` is to give up.
+    pub(crate) fn for_migrating(&self) -> Option<Remedy> {
+        self.may_wait.then_some(Remedy::Nap { locked: true })
+    }
+
+    /// Returns what to do about a `folio` that could not be isolated. `None` is to give up.
+    pub(crate) fn for_unisolated(&self, folio: &MappedFolio<'_>) -> Option<Remedy> {
+        if !folio.can_ever_move() {
+            return None;
+        }
+        let drained = if folio.is_hugetlb() {
+            Drained::All
+        } else {
+            self.drained
+        };
+        match drained {
+            Drained::None => Some(Remedy::DrainThisCpu),
+            Drained::ThisCpu => Some(Remedy::DrainOthers),
+            Drained::Some(_) => (self.for_drains > 0).then_some(Remedy::AwaitDrain),
+            Drained::All => {
+                let locked = folio.is_locked();
+                let waits = self.may_wait && (locked || self.for_isolated > 0);
+                waits.then_some(Remedy::Nap { locked })
+            }
+        }
+    }
+
+    pub(crate) fn apply(&mut self, caller: &mut Caller, remedy: Remedy) -> Result {
+        match remedy {
+            Remedy::DrainThisCpu => {
+                drain_this_cpu();
+                self.drained = Drained::ThisCpu;
+            }
+            Remedy::DrainOthers | Remedy::AwaitDrain => self.drain_others(caller)?,
+            Remedy::Nap { locked } => {
+                caller.nap(self.nap);
+                if !locked {
+                    self.for_isolated = self.for_isolated.saturating_sub(self.nap);
+                }
+                self.nap = self.nap.saturating_mul(2).min(LONGEST_NAP);
+                // The other task may put the folio back through its CPU's batch.
+                self.drained = Drained::ThisCpu;
+            }
+        }
+        Ok(())
+    }
+
+    /// Drains all CPUs, as far as time allows, so that their batches drop their references.
+    pub(crate) fn drain_all(&mut self, caller: &mut Caller) -> Result {
+        self.apply(caller, Remedy::DrainThisCpu)?;
+        self.drain_others(caller)?;
+        while matches!(self.drained, Drained::Some(_)) && self.for_drains > 0 {
+            self.drain_others(caller)?;
+        }
+        Ok(())
+    }
+
+    /// Asks the CPUs even if no time is left, which helps the caller's next call.
+    fn drain_others(&mut self, caller: &mut Caller) -> Result {
+        let drain = match self.drained {
+            Drained::Some(drain) => drain,
+            _ => Drain::start(),
+        };
+        let (done, took) = drain.wait(caller, DRAIN_SLICE.min(self.for_drains))?;
+        if !self.may_wait {
+            self.for_drains = self.for_drains.saturating_sub(took.max(1));
+        }
+        self.drained = if done {
+            Drained::All
+        } else {
+            Drained::Some(drain)
+        };
+        Ok(())
+    }
+}

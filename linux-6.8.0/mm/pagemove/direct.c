@@ -1,0 +1,260 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Rust glue: the steps of migrating an anonymous base page through its PTE.
+ *
+ * rust/kernel/pagemove/direct/pair.rs decides which steps a page takes.
+ * The page table shows the same migration entries as under migrate_pages(), so
+ * faults, fork() and the rest need not know which of the two is at work.
+ */
+
+#include <linux/highmem.h>
+#include <linux/memcontrol.h>
+#include <linux/mm_inline.h>
+#include <linux/mmu_notifier.h>
+#include <linux/page_owner.h>
+#include <linux/pagemap.h>
+#include <linux/pagemove_direct.h>
+#include <linux/rmap.h>
+#include <linux/swap.h>
+#include <linux/swapops.h>
+
+#include <asm/tlbflush.h>
+
+#include "internal.h"
+#include "lru.h"
+
+bool pagemove_mmap_trylock(struct mm_struct *mm)
+{
+	return mmap_read_trylock(mm);
+}
+
+bool pagemove_mmap_contended(struct mm_struct *mm)
+{
+	return mmap_lock_is_contended(mm);
+}
+
+/* Reads a number that each writer of the mmap lock changes, if there is one. */
+bool pagemove_mmap_writes(struct mm_struct *mm, u32 *writes)
+{
+	mmap_assert_locked(mm);
+#ifdef CONFIG_PER_VMA_LOCK
+	*writes = mmap_write_seq(mm);
+#endif
+	return IS_ENABLED(CONFIG_PER_VMA_LOCK);
+}
+
+bool pagemove_has_notifiers(struct mm_struct *mm)
+{
+	return mm_has_notifiers(mm);
+}
+
+/*
+ * Fills a prefix of @folios, which must be all NULL, and returns its length.
+ *
+ * The cpuset applies with or without a nodemask. Without one, the allocator of
+ * Linux 6.8 follows a NULL zone if the cpuset gains the node during the call.
+ */
+size_t pagemove_alloc_bulk(int nid, struct folio **folios, size_t nr)
+{
+	return __alloc_pages_bulk(GFP_MIGRATE_TARGET, nid, &node_states[N_POSSIBLE], nr, NULL,
+				  (struct page **)folios);
+}
+
+bool pagemove_pte_maps(pte_t *ptep, struct folio *folio)
+{
+	pte_t pte = ptep_get(ptep);
+
+	return pte_present(pte) && pte_pfn(pte) == folio_pfn(folio);
+}
+
+/* @src is a locked base page that a locked table maps. */
+struct pagemove_source pagemove_inspect(struct folio *src)
+{
+	struct pagemove_source source = {
+		.refs = folio_ref_count(src),
+		.poisoned = PageHWPoison(&src->page),
+	};
+
+	if (is_plain_anon(src)) {
+		source.anon_vma = folio_anon_vma(src);
+		source.exclusive = PageAnonExclusive(&src->page);
+	}
+	return source;
+}
+
+struct pagemove_taken pagemove_pte_take(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep)
+{
+	pte_t pte = ptep_get_and_clear(vma->vm_mm, addr, ptep);
+
+	return (struct pagemove_taken){ pte, pte_write(pte) };
+}
+
+void pagemove_pte_set(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte)
+{
+	set_pte_at(vma->vm_mm, addr, ptep, pte);
+}
+
+/* Clears PageAnonExclusive unless the page is pinned. Its PTE must be clear. */
+bool pagemove_try_share(struct folio *src)
+{
+	return !folio_try_share_anon_rmap_pte(src, &src->page);
+}
+
+/* Sets a migration entry that remembers @pte, and drops that mapping of @src. */
+void pagemove_park(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
+		   struct folio *src, enum pagemove_access access)
+{
+	unsigned long pfn = pte_pfn(pte);
+	swp_entry_t entry;
+	pte_t parked;
+
+	entry = access == PAGEMOVE_WRITABLE  ? make_writable_migration_entry(pfn) :
+		access == PAGEMOVE_EXCLUSIVE ? make_readable_exclusive_migration_entry(pfn) :
+					       make_readable_migration_entry(pfn);
+	entry = pte_young(pte) ? make_migration_entry_young(entry) : entry;
+	entry = pte_dirty(pte) ? make_migration_entry_dirty(entry) : entry;
+
+	parked = swp_entry_to_pte(entry);
+	parked = pte_soft_dirty(pte) ? pte_swp_mksoft_dirty(parked) : parked;
+	parked = pte_uffd_wp(pte) ? pte_swp_mkuffd_wp(parked) : parked;
+	set_pte_at(vma->vm_mm, addr, ptep, parked);
+
+	if (pte_dirty(pte) && !folio_test_dirty(src))
+		folio_mark_dirty(src);
+	folio_remove_rmap_pte(src, &src->page, vma);
+	folio_ref_dec(src);
+}
+
+void pagemove_drain_mlocked(void)
+{
+	mlock_drain_local();
+}
+
+void pagemove_flush_range(const struct pagemove_table *table, uintptr_t first, uintptr_t last)
+{
+	flush_tlb_range(table->vma, first & PAGE_MASK, (last & PAGE_MASK) + PAGE_SIZE);
+}
+
+/*
+ * Call this between clearing PTEs and unlocking their table. x86 records the
+ * mm and not the address, so one dirty entry stands for all of them.
+ */
+void pagemove_flush_later(const struct pagemove_table *table)
+{
+	set_tlb_ubc_flush_pending(table->vma->vm_mm, pte_mkdirty(pfn_pte(0, PAGE_SHARED)),
+				  table->start);
+}
+
+void pagemove_flush(void)
+{
+	try_to_unmap_flush();
+}
+
+int pagemove_refs(struct folio *folio)
+{
+	return folio_ref_count(folio);
+}
+
+void pagemove_clear(struct folio *dst)
+{
+	clear_highpage(&dst->page);
+}
+
+bool pagemove_copy(struct folio *dst, struct folio *src)
+{
+	return copy_folio(dst, src);
+}
+
+/*
+ * Gives @dst the identity of the unmapped @src, and locks it. Returns false,
+ * with @src as it was, if someone else has a reference.
+ */
+bool pagemove_take_over(struct folio *dst, struct folio *src)
+{
+	if (folio_migrate_mapping(NULL, dst, src, 0) != MIGRATEPAGE_SUCCESS)
+		return false;
+
+	/* Nobody knows of dst yet, as when a new folio enters the page cache. */
+	__folio_set_locked(dst);
+	folio_migrate_flags(dst, src);
+	set_page_owner_migrate_reason(&dst->page, MR_SYSCALL);
+	return true;
+}
+
+/*
+ * Puts filled destinations on the LRU, with one lock for each lruvec. They are
+ * evictable: mapping one into a locked VMA is what will mlock it again.
+ */
+void pagemove_link(struct folio *const *folios, size_t nr)
+{
+	struct lru_run run = {};
+
+	for (size_t i = 0; i < nr; i++) {
+		struct folio *folio = folios[i];
+
+		lru_run_lock(&run, folio);
+		if (folio_test_unevictable(folio)) {
+			folio_clear_unevictable(folio);
+			__count_vm_event(UNEVICTABLE_PGRESCUED);
+		}
+		if (!lru_gen_add_folio(run.lruvec, folio, false))
+			list_add(&folio->lru, &run.lruvec->lists[lru_run_count(&run, folio, 1)]);
+		folio_set_lru(folio);
+	}
+	lru_run_end(&run);
+}
+
+/* Whether the PTE is a migration entry for @src. */
+bool pagemove_pte_parks(pte_t *ptep, struct folio *src)
+{
+	pte_t pte = ptep_get(ptep);
+	swp_entry_t entry = pte_to_swp_entry(pte);
+
+	return is_swap_pte(pte) && is_migration_entry(entry) &&
+	       swp_offset_pfn(entry) == folio_pfn(src);
+}
+
+/* Maps @dst as the migration entry says, and unlocks it. The reference becomes the PTE's. */
+void pagemove_unpark(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, struct folio *dst)
+{
+	pte_t pte = mk_pte(&dst->page, READ_ONCE(vma->vm_page_prot));
+	pte_t parked = ptep_get(ptep);
+	swp_entry_t entry = pte_to_swp_entry(parked);
+
+	pte = is_migration_entry_young(entry) ? pte : pte_mkold(pte);
+	pte = is_migration_entry_dirty(entry) && folio_test_dirty(dst) ? pte_mkdirty(pte) : pte;
+	pte = pte_swp_soft_dirty(parked) ? pte_mksoft_dirty(pte) : pte_clear_soft_dirty(pte);
+	pte = is_writable_migration_entry(entry) ? pte_mkwrite(pte, vma) :
+	      pte_swp_uffd_wp(parked)		 ? pte_mkuffd_wp(pte) : pte;
+
+	folio_add_anon_rmap_pte(dst, &dst->page, vma, addr,
+				is_readable_migration_entry(entry) ? RMAP_NONE : RMAP_EXCLUSIVE);
+	set_pte_at(vma->vm_mm, addr, ptep, pte);
+	folio_unlock(dst);
+}
+
+/* Maps @dst for each migration entry for @src, wherever it has gone. They may be one folio. */
+void pagemove_unpark_by_rmap(struct folio *src, struct folio *dst)
+{
+	remove_migration_ptes(src, dst, 0);
+}
+
+/* Unlocks and frees sources that no migration entry names any more. */
+void pagemove_release(struct folio **folios, size_t nr)
+{
+	for (size_t i = 0; i < nr; i++)
+		folio_unlock(folios[i]);
+	count_isolated(folios, nr, -1);
+	release_pages(folios, nr);
+	count_vm_events(PGMIGRATE_SUCCESS, nr);
+}
+
+void pagemove_get_anon_vma(struct anon_vma *anon_vma)
+{
+	get_anon_vma(anon_vma);
+}
+
+void pagemove_put_anon_vma(struct anon_vma *anon_vma)
+{
+	put_anon_vma(anon_vma);
+}

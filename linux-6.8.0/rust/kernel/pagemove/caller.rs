@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The task that makes a system call, and its mmap lock.
+
+use crate::{
+    bindings,
+    error::{code::EINTR, to_result, Result},
+};
+
+/// The current task, at a point where it holds no lock and so may sleep.
+///
+/// Rust can't make one: the C entry of a system call lends it.
+///
+/// # Invariants
+///
+/// The value is what `pagemove_current()` returned in a user task that is still in the same system
+/// call. The type is neither `Send` nor `Sync`, so that task is the current one.
+#[repr(transparent)]
+pub struct Caller(bindings::pagemove_caller);
+
+impl Caller {
+    /// Removes the bits of a user pointer that the CPU ignores.
+    #[inline]
+    pub fn untag(&self, addr: usize) -> usize {
+        addr & self.0.untag_mask
+    }
+
+    /// Returns a word that user space can't predict.
+    #[inline]
+    pub fn random(&self) -> usize {
+        // SAFETY: No precondition.
+        unsafe { bindings::get_random_u64() as usize }
+    }
+
+    /// Lets other tasks run if they are due.
+    #[inline]
+    pub fn resched(&mut self) {
+        // SAFETY: The task may sleep.
+        unsafe { bindings::pagemove_resched() }
+    }
+
+    /// Lets other tasks run if they are due, and fails if a fatal signal is pending.
+    #[inline]
+    pub fn checkpoint(&mut self) -> Result {
+        self.resched();
+        // SAFETY: No precondition.
+        if unsafe { bindings::pagemove_killed() } {
+            return Err(EINTR);
+        }
+        Ok(())
+    }
+
+    /// Sleeps for `micros` to twice `micros` microseconds.
+    #[inline]
+    pub fn nap(&mut self, micros: u32) {
+        // SAFETY: The task may sleep.
+        unsafe { bindings::pagemove_nap(micros) }
+    }
+
+    /// Takes the mmap lock for reading. Fails with `EINTR` on a fatal signal.
+    #[inline]
+    pub fn read(&mut self) -> Result<MmapReadGuard<'_>> {
+        // SAFETY: By the type invariants, the mm is alive.
+        to_result(unsafe { bindings::pagemove_mmap_lock(self.raw_mm()) })?;
+        // SAFETY: The lock was just taken.
+        Ok(unsafe { MmapReadGuard::adopt(self) })
+    }
+
+    /// Stores the node of each address, or an errno, as `move_pages(2)` does.
+    #[inline]
+    pub fn locate(&mut self, addrs: &[usize], status: &mut [i32]) -> Result {
+        // The helper's own wait for the lock is not killable, so sit out a writer here.
+        drop(self.read()?);
+        let len = addrs.len().min(status.len());
+        // SAFETY: The mm is alive, and both slices hold `len` elements.
+        unsafe {
+            bindings::pagemove_query(self.raw_mm(), addrs.as_ptr(), status.as_mut_ptr(), len)
+        };
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn raw_mm(&self) -> *mut bindings::mm_struct {
+        self.0.mm
+    }
+}
+
+/// Proof that the mmap lock is held for reading. Dropping it unlocks.
+///
+/// # Invariants
+///
+/// The guard owns one read hold on the mmap lock of `caller`.
+pub struct MmapReadGuard<'a> {
+    caller: &'a mut Caller,
+}
+
+impl<'a> MmapReadGuard<'a> {
+    /// # Safety
+    ///
+    /// A read hold on the mmap lock of `caller` passes to the guard.
+    #[inline]
+    pub(super) unsafe fn adopt(caller: &'a mut Caller) -> Self {
+        Self { caller }
+    }
+
+    /// Lets other tasks run if they are due.
+    #[inline]
+    pub fn resched(&mut self) {
+        self.caller.resched();
+    }
+
+    /// A shared reference gives no way to sleep.
+    #[inline]
+    pub(super) fn caller(&self) -> &Caller {
+        self.caller
+    }
+
+    #[inline]
+    pub(super) fn raw_mm(&self) -> *mut bindings::mm_struct {
+        self.caller.raw_mm()
+    }
+}
+
+impl Drop for MmapReadGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: By the type invariants, the guard owns a read hold.
+        unsafe { bindings::pagemove_mmap_unlock(self.raw_mm()) }
+    }
+}

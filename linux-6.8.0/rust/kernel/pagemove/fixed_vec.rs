@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Vectors of fixed capacity, for a system call's working memory.
+
+use super::Caller;
+use crate::{
+    bindings,
+    error::{code::ENOMEM, Result},
+};
+use core::{
+    marker::PhantomData,
+    mem::{self, align_of, size_of, MaybeUninit},
+    ops::{Deref, DerefMut},
+    ptr::{self, NonNull},
+    slice,
+};
+
+/// Makes vectors in a borrowed buffer while they fit, so that a small request allocates nothing.
+///
+/// The others are charged to the current task's memory cgroup, and asking for them never wakes the
+/// OOM killer.
+pub struct Arena<'a> {
+    free: &'a mut [MaybeUninit<u64>],
+}
+
+impl<'a> Arena<'a> {
+    /// Makes an arena that starts with `buffer`.
+    #[inline]
+    pub fn new(buffer: &'a mut [MaybeUninit<u64>]) -> Self {
+        Self { free: buffer }
+    }
+
+    /// Makes an empty vector with room for `capacity` elements.
+    #[inline]
+    pub fn vec<T>(&mut self, _: &mut Caller, capacity: usize) -> Result<FixedVec<'a, T>> {
+        crate::build_assert!(align_of::<T>() <= align_of::<u64>());
+
+        let size = capacity.checked_mul(size_of::<T>()).ok_or(ENOMEM)?;
+        let words = size.div_ceil(size_of::<u64>());
+        let allocated = words > self.free.len();
+        let storage = if allocated {
+            // SAFETY: Any size may be asked for, and the task may sleep.
+            unsafe { bindings::pagemove_alloc(size) }.cast()
+        } else {
+            let (taken, rest) = mem::take(&mut self.free).split_at_mut(words);
+            self.free = rest;
+            taken.as_mut_ptr().cast()
+        };
+        // INVARIANT: Either storage has `size` bytes, and is aligned for a `u64`.
+        Ok(FixedVec {
+            storage: NonNull::new(storage).ok_or(ENOMEM)?,
+            len: 0,
+            capacity,
+            allocated,
+            _buffer: PhantomData,
+        })
+    }
+}
+
+/// A vector that never grows. [`Arena`] makes one.
+///
+/// # Invariants
+///
+/// `storage` has room for `capacity` elements, of which the first `len` are initialised. It is an
+/// owned `kvmalloc()` allocation if `allocated`, and else exclusively borrowed for `'a`.
+pub struct FixedVec<'a, T> {
+    storage: NonNull<T>,
+    len: usize,
+    capacity: usize,
+    allocated: bool,
+    _buffer: PhantomData<(&'a mut u64, T)>,
+}
+
+impl<T> FixedVec<'_, T> {
+    /// Appends `element`, or gives it back if the vector is full.
+    #[inline]
+    pub fn push(&mut self, element: T) -> Result<(), T> {
+        if self.len == self.capacity {
+            return Err(element);
+        }
+        let slot = self.storage.as_ptr().wrapping_add(self.len);
+        // SAFETY: `len` is below `capacity`, so the slot is inside the storage, and unused.
+        unsafe { slot.write(element) };
+        // INVARIANT: One more element is initialised.
+        self.len = self.len.wrapping_add(1);
+        Ok(())
+    }
+
+    /// Removes the last element.
+    #[inline]
+    pub fn pop(&mut self) -> Option<T> {
+        self.len = self.len.checked_sub(1)?;
+        let slot = self.storage.as_ptr().wrapping_add(self.len);
+        // SAFETY: The slot is initialised, and the vector no longer counts it.
+        Some(unsafe { slot.read() })
+    }
+
+    /// Drops the elements from index `len` on.
+    #[inline]
+    pub fn truncate(&mut self, len: usize) {
+        if let Some(tail) = self.get_mut(len..) {
+            let tail: *mut [T] = tail;
+            self.len = len;
+            // SAFETY: The elements are initialised, and the vector no longer counts them.
+            unsafe { ptr::drop_in_place(tail) };
+        }
+    }
+
+    /// Makes the vector `len` elements long, adding copies of `element` if need be. Fails with
+    /// `ENOMEM` if that is beyond its capacity.
+    #[inline]
+    pub fn resize(&mut self, len: usize, element: T) -> Result
+    where
+        T: Copy,
+    {
+        if len > self.capacity {
+            return Err(ENOMEM);
+        }
+        for index in self.len..len {
+            // SAFETY: `index` is below `capacity`, so the slot is inside the storage.
+            unsafe { self.storage.as_ptr().add(index).write(element) };
+        }
+        // INVARIANT: The first `len` elements are initialised. None needs dropping.
+        self.len = len;
+        Ok(())
+    }
+}
+
+impl<T> Deref for FixedVec<'_, T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        // SAFETY: By the type invariants, `len` elements are initialised.
+        unsafe { slice::from_raw_parts(self.storage.as_ptr(), self.len) }
+    }
+}
+
+impl<T> DerefMut for FixedVec<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: By the type invariants, `len` elements are initialised, and `self` owns them.
+        unsafe { slice::from_raw_parts_mut(self.storage.as_ptr(), self.len) }
+    }
+}
+
+impl<T> Drop for FixedVec<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.truncate(0);
+        if self.allocated {
+            // SAFETY: By the type invariants, this is an owned `kvmalloc()` allocation.
+            unsafe { bindings::kvfree(self.storage.as_ptr().cast()) };
+        }
+    }
+}

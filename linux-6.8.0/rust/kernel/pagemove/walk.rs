@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Looking up many addresses with few locks.
+
+use super::{drain_this_cpu, FolioId, IsolatedFolio, MmapReadGuard, PAGE_SIZE};
+use crate::{
+    bindings,
+    error::code::{EBUSY, EFAULT},
+};
+use core::{marker::PhantomData, ops::Range};
+
+/// Why an address has no folio to migrate.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum NoFolio {
+    /// It is unmapped, lies in a VMA that can't migrate, or maps the zero page or the like.
+    Unmovable,
+    /// No page is present.
+    Absent,
+    /// Some task is migrating or splitting the page just now.
+    Migrating,
+}
+
+/// Looks up addresses. It remembers the last VMA and keeps the last page table locked, so a run of
+/// neighbours costs one search and one lock.
+///
+/// # Invariants
+///
+/// - `mm`'s mmap lock is held for as long as the walker exists.
+/// - Unless its range is empty, `vma` describes a migratable VMA of `mm`.
+/// - If `locked`, `table` is a table of that VMA whose lock the walker owns.
+/// - If `page_is_huge`, the table is locked and huge, and `page` describes the folio that it maps.
+pub struct Walker<'lock> {
+    mm: *mut bindings::mm_struct,
+    vma: bindings::pagemove_vma,
+    table: bindings::pagemove_table,
+    page: bindings::pagemove_page,
+    locked: bool,
+    page_is_huge: bool,
+    _guard: PhantomData<&'lock mut ()>,
+}
+
+impl MmapReadGuard<'_> {
+    /// Makes a walker.
+    #[inline]
+    pub fn walker(&mut self) -> Walker<'_> {
+        // SAFETY: The lock is held for as long as `self` is borrowed.
+        unsafe { Walker::new(self.raw_mm()) }
+    }
+
+    /// Returns whether a folio of `nr_pages` is mapped at `addr`.
+    #[inline(never)] // Its locals must not stay on the stack under reclaim.
+    pub(super) fn maps_whole(&mut self, addr: usize, nr_pages: usize) -> bool {
+        matches!(self.walker().lookup(addr), Ok(folio) if folio.nr_pages() == nr_pages)
+    }
+
+    /// Maps what was a file's folio of `nr_pages` at `addr` again after a split, which leaves it
+    /// unmapped. Pieces that are no longer cached stay out.
+    pub fn map_pieces(&mut self, addr: usize, nr_pages: usize) {
+        // SAFETY: The mm is the current one. Its lock is held, and no other. The helper checks each
+        // address.
+        unsafe { bindings::pagemove_refault(self.raw_mm(), addr, nr_pages) };
+        // The faults may have left references in this CPU's batches.
+        drain_this_cpu();
+    }
+}
+
+impl Walker<'_> {
+    /// # Safety
+    ///
+    /// The mmap lock of `mm` is held for the walker's lifetime.
+    #[inline]
+    pub(super) unsafe fn new(mm: *mut bindings::mm_struct) -> Self {
+        // INVARIANT: The range is empty and nothing is locked.
+        Self {
+            mm,
+            vma: Default::default(),
+            table: Default::default(),
+            page: Default::default(),
+            locked: false,
+            page_is_huge: false,
+            _guard: PhantomData,
+        }
+    }
+
+    /// Finds the folio at the untagged address `addr`.
+    #[inline]
+    pub fn lookup(&mut self, addr: usize) -> Result<MappedFolio<'_>, NoFolio> {
+        self.seek(addr)?;
+        if !self.page_is_huge {
+            // SAFETY: `seek` locked the table that covers `addr`.
+            match unsafe { bindings::pagemove_table_read(&self.table, addr, &mut self.page) } {
+                // INVARIANT: A huge entry maps one folio, and can't change while it is locked.
+                0 => self.page_is_huge = self.table.huge,
+                errno if errno == EFAULT.to_errno() => return Err(NoFolio::Unmovable),
+                errno if errno == EBUSY.to_errno() => return Err(NoFolio::Migrating),
+                _ => return Err(NoFolio::Absent),
+            }
+        }
+        // INVARIANT: The table stays locked while the walker is borrowed.
+        Ok(MappedFolio {
+            page: &self.page,
+            table: &self.table,
+        })
+    }
+
+    /// Locks the table that covers `addr`, and returns it.
+    #[inline]
+    pub(super) fn seek(&mut self, addr: usize) -> Result<&bindings::pagemove_table, NoFolio> {
+        if !self.locked || !(self.table.start..self.table.end).contains(&addr) {
+            self.relock(addr)?;
+        }
+        Ok(&self.table)
+    }
+
+    #[inline]
+    fn relock(&mut self, addr: usize) -> Result<(), NoFolio> {
+        self.unlock();
+        if !(self.vma.start..self.vma.end).contains(&addr) {
+            // SAFETY: The mmap lock is held. A failure leaves `vma` as it was.
+            if !unsafe { bindings::pagemove_find_vma(self.mm, addr, &mut self.vma) } {
+                return Err(NoFolio::Unmovable);
+            }
+        }
+        // SAFETY: The mmap lock is held, the VMA is migratable and contains `addr`, and no other
+        // table is locked.
+        self.locked = unsafe { bindings::pagemove_table_lock(self.vma.vma, addr, &mut self.table) };
+        self.locked.then_some(()).ok_or(NoFolio::Absent)
+    }
+
+    #[inline]
+    fn unlock(&mut self) {
+        if self.locked {
+            self.locked = false;
+            self.page_is_huge = false;
+            // SAFETY: By the type invariants, the walker owned the table's lock.
+            unsafe { bindings::pagemove_table_unlock(&self.table) };
+        }
+    }
+}
+
+impl Drop for Walker<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.unlock();
+    }
+}
+
+/// A folio that a locked page table maps.
+///
+/// Its size is stable. The rest can change at any time.
+///
+/// # Invariants
+///
+/// `table` is locked and maps the folio that `page` describes, so the mapping's reference keeps
+/// that alive and unsplit.
+pub struct MappedFolio<'table> {
+    page: &'table bindings::pagemove_page,
+    table: &'table bindings::pagemove_table,
+}
+
+impl MappedFolio<'_> {
+    /// Returns the folio's identity.
+    #[inline]
+    pub fn id(&self) -> FolioId {
+        FolioId(self.page.folio as usize)
+    }
+
+    /// Returns the number of the folio's node.
+    #[inline]
+    pub fn nid(&self) -> i32 {
+        self.page.nid
+    }
+
+    /// Returns the folio's size in base pages.
+    #[inline]
+    pub fn nr_pages(&self) -> usize {
+        self.page.nr_pages as usize
+    }
+
+    /// Returns the addresses that the folio takes up if it is mapped in one piece.
+    #[inline]
+    pub fn span(&self) -> Range<usize> {
+        let size = self.nr_pages().saturating_mul(PAGE_SIZE);
+        self.page.start..self.page.start.saturating_add(size)
+    }
+
+    /// If one huge entry maps the folio, returns the addresses that it covers.
+    #[inline]
+    pub fn huge_entry(&self) -> Option<Range<usize>> {
+        self.table.huge.then_some(self.table.start..self.table.end)
+    }
+
+    /// Returns whether this is a hugetlb folio.
+    #[inline]
+    pub fn is_hugetlb(&self) -> bool {
+        self.page.hugetlb
+    }
+
+    /// Returns whether the page is mapped more than once, as `move_pages(2)` judges it.
+    #[inline]
+    pub fn is_shared(&self) -> bool {
+        self.page.shared
+    }
+
+    /// Returns whether the folio may be pinned for DMA.
+    #[inline]
+    pub fn is_pinned(&self) -> bool {
+        self.page.pinned
+    }
+
+    /// Returns whether some task holds the folio lock.
+    #[inline]
+    pub fn is_locked(&self) -> bool {
+        // SAFETY: By the type invariants, the folio is alive.
+        unsafe { bindings::pagemove_is_locked(self.page.folio) }
+    }
+
+    /// Returns whether the folio is being written to its file or to swap.
+    #[inline]
+    pub fn is_under_writeback(&self) -> bool {
+        // SAFETY: By the type invariants, the folio is alive.
+        unsafe { bindings::pagemove_under_writeback(self.page.folio) }
+    }
+
+    /// Returns false for memory that no wait makes movable: a driver's buffer, which never joins
+    /// an LRU list, and secret memory.
+    #[inline]
+    pub fn can_ever_move(&self) -> bool {
+        let (vma, folio) = (self.table.vma, self.page.folio);
+        // SAFETY: By the type invariants, the VMA maps the folio, and both are alive.
+        self.is_hugetlb()
+            || unsafe {
+                bindings::pagemove_is_anon(folio)
+                    || bindings::pagemove_in_page_cache(vma, folio)
+                        && !bindings::pagemove_is_secret(vma)
+            }
+    }
+
+    /// Returns whether the page is private anonymous memory that user space could overwrite without
+    /// a fault. No other process maps such a page.
+    #[inline]
+    pub fn is_own_writable(&self) -> bool {
+        // SAFETY: The VMA is alive while its table is locked.
+        self.page.anon
+            && self.page.write
+            && unsafe { bindings::pagemove_takes_stores(self.table.vma) }
+    }
+
+    /// Isolates the folio. Fails if it is in a per-CPU batch or some task has isolated it.
+    #[inline]
+    pub fn isolate(&self) -> Option<IsolatedFolio> {
+        // SAFETY: By the type invariants, the folio is alive and `self.page` describes it.
+        unsafe { IsolatedFolio::claim(self.page) }
+    }
+}
