@@ -51,7 +51,12 @@ static inline int move_pages2_available(void)
 /*
  * Moves the page that holds pages[i] to nodes[i], and sets status[i] to that
  * node or to a negative errno. Returns the number of negative statuses, or -1
- * with errno set: to ENOSYS on every kernel without the call.
+ * with errno set: to ENOSYS on every kernel without the call, and in a thread
+ * that seccomp bars from it.
+ *
+ * A huge page whose addresses have several targets is split. One that can't be,
+ * such as a hugetlb page, goes to one of them, and the entries that named
+ * another get -EXDEV.
  *
  * With nodes == NULL it only asks where the pages are, on any kernel.
  */

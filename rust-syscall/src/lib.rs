@@ -5,10 +5,12 @@ mod fallback;
 mod mover;
 mod range;
 pub mod raw;
+mod stock;
 mod types;
 
-pub use mover::{query, Mover};
+pub use mover::Mover;
 pub use raw::is_available;
+pub use stock::query;
 pub use types::{Mode, Outcome, PageError, ParseModeError, Path, RangeOutcome, Status};
 
 /// The bytes in a base page.

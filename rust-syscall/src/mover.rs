@@ -1,8 +1,9 @@
 //! The safe call on slices.
 
+use crate::stock::{check, same_length};
 use crate::{fallback, raw, Mode, Outcome, Path, Status, BATCH_DEFAULT, BATCH_MAX};
-use libc::{c_int, c_long};
-use std::{io, ptr};
+use libc::c_int;
+use std::io;
 
 const SYNC_NO_COPY: c_int = 3;
 
@@ -59,17 +60,21 @@ impl Mover {
 
     /// Splits a range over up to this many threads, the caller's included. 0 means 1.
     ///
-    /// The cuts never divide a huge page, so a small range uses fewer threads. The threads
-    /// inherit the caller's CPU affinity.
+    /// The cuts lie on 2 MiB boundaries and outside hugetlb pages, so a small range uses fewer
+    /// threads. The threads inherit the caller's CPU affinity.
     pub const fn threads(mut self, threads: usize) -> Self {
         self.threads = if threads == 0 { 1 } else { threads };
         self
     }
 
-    /// Whether to use `move_pages(2)` where `move_pages2` is missing or switched off.
+    /// Whether to use `move_pages(2)` where `move_pages2` is missing, switched off or barred by
+    /// seccomp. A filter then judges that call as usual.
     ///
     /// The fallback also goes on after failures and fills every status. It ignores the mode and
     /// the batch size: it always waits, and always copies. [`Outcome::path`] says which call ran.
+    ///
+    /// It can't split a transparent huge page that has several targets. The page goes whole to one
+    /// of them, and the other entries get [`SentElsewhere`](crate::PageError::SentElsewhere).
     pub const fn fallback(mut self, allowed: bool) -> Self {
         self.fallback = allowed;
         self
@@ -118,15 +123,13 @@ impl Mover {
         });
         let (failed, path) = match result {
             Ok(failed) => (failed, Path::MovePages2),
-            // The error alone doesn't tell: `mseal` gives EINVAL, and a seccomp filter anything.
-            Err(error) if error.raw_os_error() != Some(libc::ENOSYS) && raw::is_available() => {
-                return Err(error)
-            }
+            Err(error) if !is_refusal(&error) => return Err(error),
             Err(_) if self.fallback => {
                 (fallback::move_pages(pages, nodes, status)?, Path::Fallback)
             }
             Err(_) => {
-                let message = "this kernel has no move_pages2, or it is switched off";
+                let message =
+                    "this kernel has no move_pages2, or it is switched off or barred by seccomp";
                 return Err(io::Error::new(io::ErrorKind::Unsupported, message));
             }
         };
@@ -158,34 +161,9 @@ impl Mover {
     }
 }
 
-/// Sets `status[i]` to the node of the page that holds the address `pages[i]`.
-///
-/// This works on stock kernels too: it asks `move_pages(2)`, because a query through system
-/// call 462 would be `mseal` on Linux 6.10 and later.
-pub fn query(pages: &[usize], status: &mut [Status]) -> io::Result<()> {
-    same_length(pages, status.len(), "statuses")?;
-    // SAFETY: `status` has room for every entry.
-    let result = unsafe {
-        raw::move_pages(
-            0,
-            pages.len() as _,
-            pages.as_ptr().cast(),
-            ptr::null(),
-            status.as_mut_ptr().cast(),
-            0,
-        )
-    };
-    check(result).map(drop)
-}
-
-pub(crate) fn check(result: c_long) -> io::Result<usize> {
-    usize::try_from(result).map_err(|_| io::Error::last_os_error())
-}
-
-fn same_length(pages: &[usize], length: usize, what: &str) -> io::Result<()> {
-    if pages.len() == length {
-        return Ok(());
-    }
-    let message = format!("{} pages, but {length} {what}", pages.len());
-    Err(io::Error::new(io::ErrorKind::InvalidInput, message))
+/// Whether the error says that the call can't be used, and not that it ran and failed.
+fn is_refusal(error: &io::Error) -> bool {
+    // The error alone may not tell: `mseal` gives EINVAL, and a seccomp filter anything. Nor may
+    // the probe: EPERM can come from a filter that judges `move_pages` by its arguments.
+    matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) || !raw::is_available()
 }

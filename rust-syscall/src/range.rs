@@ -1,6 +1,7 @@
 //! Moves of whole ranges. Positions here are page numbers: addresses divided by `PAGE_SIZE`.
 
-use crate::{Mode, Mover, Outcome, RangeOutcome, Status, PAGE_SIZE};
+use crate::{Mode, Mover, Outcome, PageError, RangeOutcome, Status, PAGE_SIZE};
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Mutex;
 use std::{io, iter, mem, panic, thread};
@@ -54,11 +55,54 @@ impl Mover {
     }
 
     /// Moves one page for each status, from page `first` on, on all the threads.
+    fn spread(&self, first: usize, node: u32, status: &mut [Status]) -> io::Result<Outcome> {
+        let pieces = self.cut(first, status);
+        let cuts: Vec<_> = pieces.iter().skip(1).map(|(start, _)| *start).collect();
+        let outcome = self.share(pieces, node)?;
+        if outcome.failed == 0 {
+            return Ok(outcome);
+        }
+        self.mend(&cuts, first, node, status, outcome)
+    }
+
+    /// Tries again, in this thread alone, what may have failed because of a cut.
     ///
+    /// `mremap` and `mmap` can leave a large folio across a 2 MiB boundary, and nothing tells a
+    /// process so. While one thread moves that folio, the other finds its part busy or absent.
+    fn mend(
+        &self,
+        cuts: &[usize],
+        first: usize,
+        node: u32,
+        status: &mut [Status],
+        mut outcome: Outcome,
+    ) -> io::Result<Outcome> {
+        let near =
+            |&cut: &usize| (cut - first).saturating_sub(HUGE)..status.len().min(cut - first + HUGE);
+        let doubtful = |&i: &usize| {
+            matches!(
+                status[i].node(),
+                Err(PageError::Busy | PageError::NotPresent)
+            )
+        };
+        let entries: BTreeSet<_> = cuts.iter().flat_map(near).filter(doubtful).collect();
+        if entries.is_empty() {
+            return Ok(outcome);
+        }
+        let pages: Vec<_> = entries.iter().map(|i| (first + i) * PAGE_SIZE).collect();
+        let mut results = vec![Status::UNSET; pages.len()];
+        let again = self.move_pages(&pages, &vec![node; pages.len()], &mut results)?;
+        for (i, result) in entries.into_iter().zip(results) {
+            status[i] = result;
+        }
+        outcome.failed -= pages.len();
+        Ok(outcome.and(again))
+    }
+
     /// A thread that has finished its piece takes the next, since threads differ in when they start
     /// and in how far they are from the memory.
-    fn spread(&self, first: usize, node: u32, status: &mut [Status]) -> io::Result<Outcome> {
-        let mut pieces = self.cut(first, status).into_iter();
+    fn share(&self, pieces: Vec<(usize, &mut [Status])>, node: u32) -> io::Result<Outcome> {
+        let mut pieces = pieces.into_iter();
         let starts: Vec<_> = pieces.by_ref().take(self.threads).collect();
         let rest = Mutex::new(pieces);
         let next = || rest.lock().ok()?.next();

@@ -77,6 +77,7 @@ impl Status {
             libc::ENOENT => PageError::NotPresent,
             libc::EBUSY => PageError::Busy,
             libc::ENOMEM => PageError::NodeFull,
+            libc::EXDEV => PageError::SentElsewhere,
             errno => PageError::Other(errno),
         })
     }
@@ -106,12 +107,16 @@ pub enum PageError {
     BadAddress,
     /// `ENOENT`: the page was never touched, or is swapped out.
     NotPresent,
-    /// `EBUSY`: the page is pinned, or busy for longer than the mode waits.
+    /// `EBUSY`: the page is pinned, of a kind that never moves, or busy for longer than the mode
+    /// waits.
     Busy,
     /// `ENOMEM`: the target node is full.
     NodeFull,
     /// Any other `errno`.
     Other(c_int),
+    /// `EXDEV`: the page is part of a huge page that moves whole, and another entry named another
+    /// node for it.
+    SentElsewhere,
 }
 
 impl fmt::Display for PageError {
@@ -123,6 +128,7 @@ impl fmt::Display for PageError {
             Self::NotPresent => "page not present",
             Self::Busy => "page pinned, locked or under writeback",
             Self::NodeFull => "target node full",
+            Self::SentElsewhere => "huge page sent to another node by another entry",
             Self::Other(errno) => return std::io::Error::from_raw_os_error(*errno).fmt(f),
         })
     }

@@ -7,7 +7,7 @@ use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
 use anyhow::{ensure, Context, Result};
 use clap::Args;
-use libc::{c_int, c_void, EACCES, EBUSY, EFAULT, ENODEV, ENOENT, ENOMEM};
+use libc::{c_int, c_void, EACCES, EBUSY, EFAULT, ENODEV, ENOENT, ENOMEM, EXDEV};
 use move_pages2_numa::{check_call, locate, Mapping, PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
 use std::os::fd::AsRawFd;
 use std::{io, ptr};
@@ -77,6 +77,7 @@ fn explain(status: c_int) -> String {
         ENODEV => "ENODEV: no such node".into(),
         ENOENT => "ENOENT: not present".into(),
         ENOMEM => "ENOMEM: node full".into(),
+        EXDEV => "EXDEV: sent elsewhere".into(),
         errno => io::Error::from_raw_os_error(errno).to_string(),
     }
 }

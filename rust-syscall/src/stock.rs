@@ -1,0 +1,55 @@
+//! `move_pages(2)` on slices. Every NUMA kernel has it.
+
+use crate::{raw, Status};
+use libc::{c_int, c_long};
+use std::{io, ptr};
+
+/// Sets `status[i]` to the node of the page that holds the address `pages[i]`.
+///
+/// This works on stock kernels too: it asks `move_pages(2)`, because a query through system
+/// call 462 would be `mseal` on Linux 6.10 and later.
+pub fn query(pages: &[usize], status: &mut [Status]) -> io::Result<()> {
+    call(pages, None, status, 0).map(drop)
+}
+
+/// One call, which may stop early and leave statuses unwritten.
+pub(crate) fn move_pages(
+    pages: &[usize],
+    nodes: &[u32],
+    status: &mut [Status],
+) -> io::Result<usize> {
+    same_length(pages, nodes.len(), "nodes")?;
+    call(pages, Some(nodes), status, raw::MPOL_MF_MOVE)
+}
+
+fn call(
+    pages: &[usize],
+    nodes: Option<&[u32]>,
+    status: &mut [Status],
+    flags: c_int,
+) -> io::Result<usize> {
+    same_length(pages, status.len(), "statuses")?;
+    // SAFETY: `status` has room for every entry.
+    check(unsafe {
+        raw::move_pages(
+            0,
+            pages.len() as _,
+            pages.as_ptr().cast(),
+            nodes.map_or(ptr::null(), |nodes| nodes.as_ptr().cast()),
+            status.as_mut_ptr().cast(),
+            flags,
+        )
+    })
+}
+
+pub(crate) fn check(result: c_long) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}
+
+pub(crate) fn same_length(pages: &[usize], length: usize, what: &str) -> io::Result<()> {
+    if pages.len() == length {
+        return Ok(());
+    }
+    let message = format!("{} pages, but {length} {what}", pages.len());
+    Err(io::Error::new(io::ErrorKind::InvalidInput, message))
+}
