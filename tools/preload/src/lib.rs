@@ -3,6 +3,7 @@
 //! A request goes to the new call only if `move_pages` would accept all of it. Every other one
 //! goes to the real function untouched, so its errors are the real ones.
 
+mod memory;
 mod request;
 mod settings;
 

@@ -1,9 +1,10 @@
 //! One call of `move_pages`, and how `move_pages2` can answer it.
 
+use crate::memory::{is_kernel_buffer, is_readable, is_writable, overlap, span};
 use crate::settings::Settings;
 use libc::{c_int, c_long, c_ulong, c_void};
-use move_pages2::{raw, PAGE_SIZE};
-use std::{mem, ptr};
+use move_pages2::{raw, Mode, PAGE_SIZE};
+use std::{io, ptr};
 
 /// The most nodes that Linux can be built for.
 const MAX_NODES: usize = 1024;
@@ -26,16 +27,8 @@ impl Request {
     /// As for [`crate::move_pages`].
     pub unsafe fn redirect(&self, settings: Settings) -> Option<Result<c_long, c_int>> {
         let count = usize::try_from(self.count).ok()?;
-        // A null `nodes` is a query, and to number 462 any address below 4096 means `mseal`.
-        let suits = (1..=c_int::MAX as usize).contains(&count)
-            && self.nodes as usize >= PAGE_SIZE
-            && self.flags & !raw::MPOL_MF_MOVE == 0
-            && is_caller(self.pid)
-            && is_readable(self.pages, count)
-            && is_readable(self.nodes, count)
-            // SAFETY: It is readable.
-            && unsafe { are_allowed(self.nodes, count) };
-        if !suits {
+        // SAFETY: The caller vouches for the arrays.
+        if !unsafe { self.suits(count) } {
             return None;
         }
         let (mode, batch) = (settings.mode as c_int, settings.batch as c_int);
@@ -45,39 +38,96 @@ impl Request {
         } {
             ..=-1 => None,
             0 => Some(Ok(0)),
-            // SAFETY: The kernel has just written every status.
-            _ => Some(translate(unsafe { entries(self.status, count) })),
+            // SAFETY: The request suits, and the kernel has just written every status.
+            _ => unsafe { self.translate(count, settings.mode) },
         }
     }
-}
 
-/// `move_pages` fails at a full node. Otherwise it counts the pages that it tried and could not
-/// move, but not those that are absent, unmapped or shared.
-fn translate(statuses: impl Iterator<Item = c_int>) -> Result<c_long, c_int> {
-    let mut unmoved = 0;
-    for status in statuses {
-        match -status {
-            libc::EBUSY => unmoved += 1,
-            // ENODEV takes a node that went offline after the check.
-            errno @ (libc::ENOMEM | libc::ENODEV) => return Err(errno),
-            _ => {}
+    /// Whether `move_pages` would accept all of the request, and it can be made a second time.
+    ///
+    /// # Safety
+    ///
+    /// As for [`crate::move_pages`].
+    unsafe fn suits(&self, count: usize) -> bool {
+        // A null `nodes` is a query, and to number 462 any address below 4096 means `mseal`.
+        let plain = (1..=c_int::MAX as usize).contains(&count)
+            && self.nodes as usize >= PAGE_SIZE
+            && self.flags & !raw::MPOL_MF_MOVE == 0
+            && is_caller(self.pid);
+        if !plain {
+            return false;
         }
+        let status = span(self.status, count);
+        let inputs = [span(self.pages, count), span(self.nodes, count)];
+        inputs.iter().all(|input| !overlap(input, &status) && is_readable(input))
+            // SAFETY: It is readable.
+            && unsafe { are_allowed(self.nodes, count) }
+            && is_writable(&status)
     }
-    Ok(unmoved)
+
+    /// `move_pages` fails at a full node. Otherwise it counts the pages that it took hold of and
+    /// could not move, but not those that are absent, unmapped, shared or on no LRU list.
+    ///
+    /// # Safety
+    ///
+    /// The request must suit, and have `count` statuses.
+    unsafe fn translate(&self, count: usize, mode: Mode) -> Option<Result<c_long, c_int>> {
+        let mut busy = Vec::new();
+        // SAFETY: The caller vouches for the array.
+        for (entry, status) in unsafe { entries(self.status, count) }.enumerate() {
+            match -status {
+                libc::EBUSY => busy.push(entry),
+                // ENODEV takes a node that went offline after the check.
+                errno @ (libc::ENOMEM | libc::ENODEV) => return Some(Err(errno)),
+                // `move_pages` has no such status: it takes a huge page to each target in turn.
+                libc::EXDEV => return None,
+                _ => {}
+            }
+        }
+        // SAFETY: The entry lies in the caller's array.
+        let page = |&entry: &usize| unsafe { self.pages.add(entry).read_unaligned() };
+        let pages: Vec<_> = busy.iter().map(page).collect();
+        if mode != Mode::Sync || busy.is_empty() {
+            let counted = pages.into_iter().filter(|&page| !is_kernel_buffer(page));
+            return Some(Ok(counted.count() as c_long));
+        }
+        // SAFETY: The caller vouches for the arrays, and these entries lie in them.
+        Some(unsafe { self.ask_again(&busy, &pages) })
+    }
+
+    /// Has `move_pages` itself count the `busy` entries, which name `pages`. It may wait for them.
+    ///
+    /// # Safety
+    ///
+    /// The request must suit, and have all those entries.
+    unsafe fn ask_again(&self, busy: &[usize], pages: &[*mut c_void]) -> Result<c_long, c_int> {
+        // SAFETY: The entry lies in the caller's array.
+        let node = |&entry: &usize| unsafe { self.nodes.add(entry).read_unaligned() };
+        let nodes: Vec<_> = busy.iter().map(node).collect();
+        let mut status = vec![-libc::EBUSY; busy.len()];
+        // SAFETY: `status` has room for every entry.
+        let result = unsafe {
+            let (count, status) = (busy.len() as c_ulong, status.as_mut_ptr());
+            raw::move_pages(0, count, pages.as_ptr(), nodes.as_ptr(), status, self.flags)
+        };
+        let result = if result < 0 {
+            Err(io::Error::last_os_error()
+                .raw_os_error()
+                .unwrap_or(libc::EIO))
+        } else {
+            Ok(result)
+        };
+        for (&entry, status) in busy.iter().zip(status) {
+            // SAFETY: The entry lies in the caller's array, which is writable.
+            unsafe { self.status.add(entry).write_unaligned(status) };
+        }
+        result
+    }
 }
 
 fn is_caller(pid: c_int) -> bool {
     // SAFETY: Neither call has preconditions.
     pid == 0 || unsafe { pid == libc::getpid() || pid == libc::gettid() }
-}
-
-/// Asks the kernel, so that a bad pointer ends in `EFAULT` and not in a crash.
-fn is_readable<T>(array: *const T, count: usize) -> bool {
-    let offset = array as usize % PAGE_SIZE;
-    let page = array.wrapping_byte_sub(offset).cast_mut().cast();
-    let length = offset + count * mem::size_of::<T>();
-    // SAFETY: The advice does what reading the range would do, and reports a fault as an error.
-    unsafe { libc::madvise(page, length, libc::MADV_POPULATE_READ) == 0 }
 }
 
 /// Whether every node has memory and is in the cpuset. `move_pages` stops at the first that isn't.
@@ -108,7 +158,7 @@ unsafe fn are_allowed(nodes: *const c_int, count: usize) -> bool {
     result == 0 && unsafe { entries(nodes, count) }.all(allowed)
 }
 
-/// Not a slice, because the kernel accepts misaligned and overlapping arrays.
+/// Not a slice, because the kernel accepts misaligned arrays.
 ///
 /// # Safety
 ///
