@@ -9,7 +9,7 @@ Exit codes:
   0  success
   1  a system error
   2  bad arguments
-  3  the kernel has no move_pages2
+  3  the kernel has no move_pages2, or seccomp bars it
   4  move_pages2 is switched off
   5  fewer than two usable nodes
   6  not enough memory on a node
@@ -55,7 +55,7 @@ impl From<io::Error> for Failure {
 impl From<Unfit> for Failure {
     fn from(unfit: Unfit) -> Self {
         let cause = match unfit {
-            Unfit::NoCall => Cause::NoCall,
+            Unfit::NoCall | Unfit::Filtered => Cause::NoCall,
             Unfit::SwitchedOff => Cause::SwitchedOff,
             Unfit::NoTopology(_) | Unfit::TooFewNodes { .. } => Cause::TooFewNodes,
         };

@@ -1,7 +1,8 @@
-//! Settings that move pages again after a program has placed them.
+//! Settings that move pages again after a program has placed them, or let a sandbox move them.
 
+use move_pages2::raw;
 use serde::{Deserialize, Serialize};
-use std::{fmt, fs};
+use std::{fmt, fs, io, ptr};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Hazard {
@@ -50,6 +51,13 @@ pub fn find() -> Vec<Hazard> {
             "numad moves whole processes between nodes",
             "systemctl stop numad, or exclude the process with numad -x PID",
         ),
+        (
+            setting("/proc/sys/vm/move_pages2_enabled") == "1" && shares_number_with_mseal(),
+            "seccomp",
+            "move_pages2 shares number 462 with mseal, so a seccomp filter that allows mseal \
+             lets a container move pages even if it refuses move_pages",
+            "sysctl vm.move_pages2_enabled=2",
+        ),
     ];
     let found = checks.into_iter().filter(|(applies, ..)| *applies);
     found
@@ -59,6 +67,15 @@ pub fn find() -> Vec<Hazard> {
             remedy: remedy.into(),
         })
         .collect()
+}
+
+/// Asks the kernel, since a distro may have backported `mseal`. It refuses flags of 1, where
+/// `move_pages2` sees an empty request.
+fn shares_number_with_mseal() -> bool {
+    let flags = ptr::without_provenance(1);
+    // SAFETY: With a count of 0 nothing is written, and `nodes` is not null.
+    let result = unsafe { raw::move_pages2(0, ptr::null(), flags, ptr::null_mut(), 0, 0) };
+    result < 0 && io::Error::last_os_error().kind() == io::ErrorKind::InvalidInput
 }
 
 /// Empty if the kernel lacks the feature.

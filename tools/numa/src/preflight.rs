@@ -8,6 +8,8 @@ use std::{error::Error, fmt, io};
 pub enum Unfit {
     /// The kernel lacks `move_pages2`, or a seccomp filter denies it.
     NoCall,
+    /// The sysctl is 2, and a seccomp filter refuses `move_pages` or the call itself.
+    Filtered,
     /// The sysctl has switched `move_pages2` off.
     SwitchedOff,
     /// The topology is unreadable, as on a kernel without NUMA.
@@ -25,6 +27,10 @@ impl fmt::Display for Unfit {
             Self::NoCall => f.write_str(
                 "this kernel has no move_pages2, or a seccomp filter denies system call 462; \
                  boot a patched kernel (`make shell` boots one in QEMU)",
+            ),
+            Self::Filtered => f.write_str(
+                "a seccomp filter refuses move_pages or system call 462, and with \
+                 vm.move_pages2_enabled=2 both must be allowed; change the container's profile",
             ),
             Self::SwitchedOff => f.write_str(
                 "move_pages2 is switched off; switch it on with `sysctl vm.move_pages2_enabled=1`",
@@ -66,6 +72,7 @@ pub fn check_call() -> Result<(), Unfit> {
     }
     match read("/proc/sys/vm/move_pages2_enabled") {
         Ok(value) if value.trim() == "0" => Err(Unfit::SwitchedOff),
+        Ok(value) if value.trim() == "2" => Err(Unfit::Filtered),
         _ => Err(Unfit::NoCall),
     }
 }
