@@ -9,6 +9,8 @@ tests=$BIN/move-pages2-userspace-tests
 
 groups() {
 	counted "$tests" "$1" crate
+	counted "$tests" "$1" folios
+	counted "$tests" "$1" seccomp
 	counted "$tests" "$1" no-copy
 }
 

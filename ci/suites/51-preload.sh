@@ -17,6 +17,9 @@ refuses() { exits 0 "$1 is '$2': expected" preloaded "$1=$2" "$tests" off settin
 
 patched() {
 	counted preloaded "$tests" patched preload
+	for mode in async sync-light; do
+		counted preloaded MOVE_PAGES2_MODE=$mode "$tests" patched $mode
+	done
 	check "without the library nothing is redirected" "$tests" off settings
 	check "the defaults are sync and 512" sets '2 512'
 	check "empty variables mean the defaults" sets '2 512' MOVE_PAGES2_MODE= MOVE_PAGES2_BATCH=

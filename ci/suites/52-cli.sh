@@ -26,6 +26,22 @@ warns() {
 	json "any(.warnings[]; .id == \"$1\")" probe
 }
 
+# Linux 6.10 gave the call's number to mseal.
+warns_of_mseal() {
+	local shared=false major minor
+	IFS=. read -r major minor _ </proc/sys/kernel/osrelease
+	[ $((major * 100 + minor)) -lt 610 ] || shared=true
+	echo 2 >/proc/sys/vm/move_pages2_enabled
+	json '.available and all(.warnings[]; .id != "seccomp")' probe
+	echo 1 >/proc/sys/vm/move_pages2_enabled
+	json "any(.warnings[]; .id == \"seccomp\") == $shared" probe
+}
+
+names_a_filter() {
+	echo 2 >/proc/sys/vm/move_pages2_enabled
+	exits 3 'seccomp filter refuses move_pages' "$BIN/move-pages2-userspace-tests" filtered "$cli" probe
+}
+
 warns_of_numad() {
 	json 'all(.warnings[]; .id != "numad")' probe
 	printf numad >/proc/self/comm
@@ -90,6 +106,9 @@ tiered() {
 	check "warning of THP" warns thp_always /sys/kernel/mm/transparent_hugepage/enabled always
 	check "warning of KSM" warns ksm /sys/kernel/mm/ksm/run 1
 	check "warning of numad" warns_of_numad
+	check "warning of the number shared with mseal" warns_of_mseal
+	check "probe names a seccomp filter" names_a_filter
+	echo 1 >/proc/sys/vm/move_pages2_enabled
 	confine 1
 	check "a narrow cpuset is named" exits 5 'the cpuset allows 1 of' "$cli" probe
 	echo 0 >/proc/sys/vm/move_pages2_enabled

@@ -1,9 +1,13 @@
 //! Runs one group of tests in a guest of the `tiered` topology: see `ci/suites/5*.sh`.
 
+mod filter;
 mod fixture;
+mod folios;
 mod mover;
 mod no_copy;
 mod preload;
+mod ring;
+mod seccomp;
 mod trace;
 
 use move_pages2::Path;
@@ -23,13 +27,17 @@ fn main() -> ExitCode {
     let (kernel, path) = match arguments.first().map(String::as_str) {
         Some(kernel @ "patched") => (kernel, Path::MovePages2),
         Some(kernel @ ("stock" | "off")) => (kernel, Path::Fallback),
+        Some("filtered") if arguments.len() > 1 => filter::execute(&arguments[1..]),
         _ => return usage(),
     };
     let (group, tests) = match arguments.get(1).map(String::as_str) {
         Some(group @ "crate") => (group, mover::TESTS),
+        Some(group @ "folios") => (group, folios::TESTS),
+        Some(group @ "seccomp") => (group, seccomp::TESTS),
         Some(group @ "no-copy") => (group, no_copy::TESTS),
         Some(group @ "gigantic") => (group, no_copy::GIGANTIC_TESTS),
         Some(group @ "preload") => (group, preload::TESTS),
+        Some(group @ ("async" | "sync-light")) => (group, preload::COUNT_TESTS),
         Some(group @ "settings") => (group, preload::SETTINGS_TESTS),
         _ => return usage(),
     };
@@ -46,7 +54,8 @@ fn main() -> ExitCode {
 
 fn usage() -> ExitCode {
     eprintln!("usage: move-pages2-userspace-tests KERNEL GROUP");
+    eprintln!("       move-pages2-userspace-tests filtered PROGRAM...");
     eprintln!("  KERNEL  patched, stock or off");
-    eprintln!("  GROUP   crate, no-copy, gigantic, preload or settings");
+    eprintln!("  GROUP   crate, folios, seccomp, no-copy, gigantic, preload, async, sync-light or settings");
     ExitCode::from(2)
 }

@@ -28,16 +28,16 @@ pub const TESTS: &[Test] = tests![
     threads_share_a_range_at_huge_page_boundaries,
 ];
 
-const MOVER: Mover = Mover::new().fallback(true);
+pub const MOVER: Mover = Mover::new().fallback(true);
 
-type Results = Vec<Result<u32, PageError>>;
+pub type Results = Vec<Result<u32, PageError>>;
 
 fn results(status: &[Status]) -> Results {
     status.iter().map(|status| status.node()).collect()
 }
 
 #[track_caller]
-fn moves(path: Path, pages: &[usize], nodes: &[u32]) -> Results {
+pub fn moves(path: Path, pages: &[usize], nodes: &[u32]) -> Results {
     let mut status = vec![Status::default(); pages.len()];
     let outcome = MOVER.move_pages(pages, nodes, &mut status).unwrap();
     let failed = status

@@ -1,14 +1,17 @@
 //! Under `LD_PRELOAD`, libnuma's functions answer as the `move_pages` system call does.
 
+use crate::filter::{self, Refuse};
 use crate::fixture::{drop_first_page, fill_node, filled, zeroed, FULL, TOO_MANY};
+use crate::ring::PerfRing;
 use crate::{tests, trace, Test};
 use libc::{
     c_int, c_long, c_ulong, c_void, EACCES, EFAULT, EINVAL, ENODEV, ENOENT, ENOMEM, EPERM, ESRCH,
 };
 use move_pages2::{raw, Path, PAGE_SIZE};
-use move_pages2_numa::{Mapping, PageKind::Small};
+use move_pages2_numa::Mapping;
+use move_pages2_numa::PageKind::{self, Hugetlb, Small, Thp};
 use move_pages2_test_support::process::{become_nobody, thread_id, Child};
-use move_pages2_test_support::{cgroup::Cgroup, pin::Pin};
+use move_pages2_test_support::{cgroup::Cgroup, hugetlb::Pool, pin::Pin};
 use move_pages2_userspace_tests::{move_pages, numa_move_pages};
 use std::{env, io, process, ptr, thread};
 
@@ -18,15 +21,25 @@ pub const TESTS: &[Test] = tests![
     absent_and_unmapped_pages_are_not_counted,
     shared_pages_are_not_counted,
     pinned_pages_are_counted,
+    one_pinned_page_of_many_counts_once,
+    pages_on_no_lru_are_not_counted,
+    a_hugetlb_page_with_two_targets_ends_on_the_last,
+    a_thp_with_two_targets_reports_each_target,
     a_bad_node_fails_the_call_there,
     a_node_outside_the_cpuset_fails_the_call_there,
     a_full_node_fails_the_call,
     bad_arrays_fail_the_call,
+    a_bad_status_fails_a_long_call_where_move_pages_does,
+    the_statuses_may_replace_the_nodes,
+    a_filter_that_refuses_move_pages_has_its_way,
     bad_flags_and_pids_fail_the_call,
     move_all_goes_to_the_real_function,
     another_process_goes_to_the_real_function,
     queries_and_empty_calls_go_to_the_real_function,
 ];
+
+/// For the modes that wait less than `move_pages` does.
+pub const COUNT_TESTS: &[Test] = tests![pinned_pages_are_counted, pages_on_no_lru_are_not_counted];
 
 pub const SETTINGS_TESTS: &[Test] = tests![the_environment_sets_mode_and_batch];
 
@@ -93,7 +106,16 @@ fn run<T>(
     nodes: &[c_int],
     prepare: &impl Fn(&mut Call, &Mapping) -> T,
 ) -> Seen {
-    let memory = filled(nodes.len(), Small);
+    run_on(Small, function, nodes, prepare)
+}
+
+fn run_on<T>(
+    kind: PageKind,
+    function: Function,
+    nodes: &[c_int],
+    prepare: &impl Fn(&mut Call, &Mapping) -> T,
+) -> Seen {
+    let memory = filled(nodes.len(), kind);
     let (pages, mut status) = (memory.pages(), vec![UNTOUCHED; nodes.len()]);
     let mut call = Call {
         pid: 0,
@@ -184,6 +206,101 @@ fn pinned_pages_are_counted(path: Path) {
     });
 }
 
+fn one_pinned_page_of_many_counts_once(path: Path) {
+    agree(path, &[1; 100], Ok(1), |_, memory| {
+        Pin::new(memory.pages()[10] as usize, PAGE_SIZE)
+    });
+}
+
+fn pages_on_no_lru_are_not_counted(path: Path) {
+    let ring = PerfRing::new();
+    let real = agree(path, &[2; 3], Ok(0), |call, memory| {
+        let mut pages = memory.pages();
+        pages[1] = ring.page();
+        call.pages = pages.as_ptr();
+        pages
+    });
+    assert_eq!(real.status, [2, -libc::EBUSY, 2]);
+}
+
+/// Addresses in fours to nodes 1 and 2. `move_pages` calls the second one busy.
+fn in_fours(kind: PageKind, function: Function) -> Seen {
+    let nodes = [1, 1, 1, 1, 2, 2, 2, 2].repeat(64);
+    let seen = run_on(kind, function, &nodes, &|call, _| call.count = 16);
+    assert_eq!(seen.result, Ok(0), "{function:?}");
+    for (&status, &node) in seen.status[..16].iter().zip(&nodes) {
+        assert!([node, -libc::EBUSY].contains(&status), "{status}");
+    }
+    seen
+}
+
+fn a_hugetlb_page_with_two_targets_ends_on_the_last(_: Path) {
+    let _pools = [0, 1, 2].map(|node| Pool::new(node, 1));
+    let [real, seen] = [Function::SystemCall, Function::MovePages].map(|f| in_fours(Hugetlb, f));
+    assert_eq!(real.located, [2; 512]);
+    assert_eq!((seen.status, seen.located), (real.status, real.located));
+}
+
+fn a_thp_with_two_targets_reports_each_target(path: Path) {
+    let [real, seen] = [Function::SystemCall, Function::MovePages].map(|f| in_fours(Thp, f));
+    match path {
+        Path::MovePages2 => assert_eq!(seen.status[..16], seen.located[..16]),
+        Path::Fallback => assert_eq!((seen.status, seen.located), (real.status, real.located)),
+    }
+}
+
+fn a_bad_status_fails_a_long_call_where_move_pages_does(_: Path) {
+    let read_only = Mapping::new(9 * PAGE_SIZE, Small).unwrap();
+    // SAFETY: The range is the mapping's own, and nothing writes to it.
+    let result =
+        unsafe { libc::mprotect(read_only.start().cast(), read_only.len(), libc::PROT_READ) };
+    assert_eq!(result, 0);
+    // Room for 5,120 statuses, and then the mapping's inaccessible margin.
+    let short = Mapping::new(5 * PAGE_SIZE, Small).unwrap();
+    for status in [ptr::null_mut(), read_only.start(), short.start()] {
+        let real = agree(Path::Fallback, &[1; 9000], Err(EFAULT), |call, _| {
+            call.status = status.cast()
+        });
+        assert_eq!(real.located, [1; 9000]);
+    }
+}
+
+fn the_statuses_may_replace_the_nodes(_: Path) {
+    let real = agree(Path::Fallback, &[1, 2], Ok(0), |call, _| {
+        let mut both = vec![1, 2];
+        call.status = both.as_mut_ptr();
+        call.nodes = call.status;
+        both
+    });
+    assert_eq!(real.located, [1, 2]);
+}
+
+fn a_filter_that_refuses_move_pages_has_its_way(path: Path) {
+    let _strict = filter::strict(path);
+    let memory = filled(2, Small);
+    for refuse in [Refuse::All, Refuse::Count(2)] {
+        for function in [Function::MovePages, Function::NumaMovePages] {
+            let (result, status) = filter::under(refuse, libc::EDOM, || {
+                let (pages, mut status) = (memory.pages(), [UNTOUCHED; 2]);
+                let call = Call {
+                    pid: 0,
+                    count: 2,
+                    pages: pages.as_ptr(),
+                    nodes: [1, 1].as_ptr(),
+                    status: status.as_mut_ptr(),
+                    flags: raw::MPOL_MF_MOVE,
+                };
+                (call.make(function), status)
+            });
+            assert_eq!((result, status), (Err(libc::EDOM), [UNTOUCHED; 2]));
+            assert_eq!(memory.nodes().unwrap(), [0, 0]);
+        }
+    }
+    filter::under(Refuse::Count(77), libc::EDOM, || {
+        agree(path, &[1], Ok(0), |_, _| ());
+    });
+}
+
 fn a_bad_node_fails_the_call_there(_: Path) {
     for bad in [-1, 4, 1024, c_int::MAX] {
         let real = agree(Path::Fallback, &[1, bad, 1], Err(ENODEV), |_, _| ());
@@ -211,11 +328,11 @@ fn a_full_node_fails_the_call(path: Path) {
     });
 }
 
-fn bad_arrays_fail_the_call(path: Path) {
+fn bad_arrays_fail_the_call(_: Path) {
     let (real, fault) = (Path::Fallback, Err(EFAULT));
     agree(real, &[1], fault, |call, _| call.pages = ptr::null());
     agree(real, &[1], fault, |call, _| call.nodes = 8 as _);
-    agree(path, &[1], fault, |call, _| call.status = ptr::null_mut());
+    agree(real, &[1], fault, |call, _| call.status = ptr::null_mut());
     // One readable node, and then the mapping's inaccessible margin.
     let mut array = Mapping::new(PAGE_SIZE, Small).unwrap();
     array[PAGE_SIZE - 4] = 1;

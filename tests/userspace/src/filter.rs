@@ -1,0 +1,75 @@
+//! Seccomp filters that refuse `move_pages` and allow all else, as container profiles do.
+
+use libc::{c_int, sock_filter, BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
+use move_pages2::Path;
+use move_pages2_test_support::knob::{self, Knob};
+use move_pages2_test_support::succeed;
+use std::{os::unix::process::CommandExt, process::Command, thread};
+
+/// Which calls of `move_pages` fail.
+#[derive(Clone, Copy)]
+pub enum Refuse {
+    All,
+    /// Those with this many entries.
+    Count(u32),
+}
+
+/// Makes the call, where it is in use, heed the filters' verdict on `move_pages`.
+pub fn strict(path: Path) -> Option<Knob> {
+    (path == Path::MovePages2).then(|| Knob::set(knob::ENABLED, 2))
+}
+
+/// Runs `work` in a new thread, whose refused calls give `errno`.
+pub fn under<T: Send>(refuse: Refuse, errno: c_int, work: impl FnOnce() -> T + Send) -> T {
+    thread::scope(|scope| {
+        let thread = scope.spawn(|| {
+            install(refuse, errno);
+            work()
+        });
+        thread.join().unwrap()
+    })
+}
+
+/// Becomes `command`, with `move_pages` refused.
+pub fn execute(command: &[String]) -> ! {
+    install(Refuse::All, libc::EPERM);
+    let error = Command::new(&command[0]).args(&command[1..]).exec();
+    panic!("can't run {}: {error}", command[0])
+}
+
+fn install(refuse: Refuse, errno: c_int) {
+    // Offsets in `struct seccomp_data`.
+    const NUMBER: u32 = 0;
+    const SECOND_ARGUMENT: u32 = 24;
+    let step = |code: u32, k, jf| sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf,
+        k,
+    };
+    let allow = step(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0);
+    let mut words = vec![(NUMBER, libc::SYS_move_pages as u32)];
+    if let Refuse::Count(count) = refuse {
+        words.push((SECOND_ARGUMENT, count));
+    }
+    let mut steps = Vec::new();
+    for (index, &(offset, value)) in words.iter().enumerate() {
+        let to_allow = 2 * (words.len() - index) as u8 - 1;
+        steps.push(step(BPF_LD | BPF_W | BPF_ABS, offset, 0));
+        steps.push(step(BPF_JMP | BPF_JEQ | BPF_K, value, to_allow));
+    }
+    let verdict = libc::SECCOMP_RET_ERRNO | errno as u32;
+    steps.extend([step(BPF_RET | BPF_K, verdict, 0), allow]);
+    let program = libc::sock_fprog {
+        len: steps.len() as u16,
+        filter: steps.as_mut_ptr(),
+    };
+    // SAFETY: The kernel only reads the program.
+    succeed("seccomp", unsafe {
+        libc::prctl(
+            libc::PR_SET_SECCOMP,
+            libc::SECCOMP_MODE_FILTER as usize,
+            &program,
+        )
+    });
+}
