@@ -68,6 +68,11 @@ impl Status {
     /// Neither a node nor an error that the kernel gives.
     pub(crate) const UNSET: Self = Self(-libc::EINPROGRESS);
 
+    /// A status that one of the [`raw`](crate::raw) calls wrote.
+    pub const fn from_raw(status: c_int) -> Self {
+        Self(status)
+    }
+
     /// The page's node, or why it isn't on its target.
     pub fn node(self) -> Result<u32, PageError> {
         u32::try_from(self.0).map_err(|_| match -self.0 {

@@ -1,6 +1,5 @@
 //! `move_pages` alone, to learn whether the patches slow it down.
 
-use crate::call::Call;
 use crate::report::{with_progress, Output, Report, Results};
 use crate::rig::{Placement, Rig};
 use crate::shape::{positive, Input, Plan, Shape};
@@ -8,7 +7,7 @@ use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Sample};
 use anyhow::{bail, ensure, Result};
 use clap::Args;
-use move_pages2_numa::{check_call, Spread, Unfit};
+use move_pages2_numa::{check_call, Call, Spread, Unfit};
 use serde::{Deserialize, Serialize};
 use std::{fmt, path::PathBuf};
 

@@ -1,14 +1,14 @@
 //! A first look: one call on a handful of pages, then a quick rate.
 
-use crate::call::{Call, Tuning};
 use crate::rig::{Placement, Rig};
 use crate::shape::{Input, Plan, Shape, DEFAULT_PAGES};
 use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
+use crate::tuning::Tuning;
 use anyhow::{ensure, Context, Result};
 use clap::Args;
 use libc::{c_int, c_void, EACCES, EBUSY, EFAULT, ENODEV, ENOENT, ENOMEM, EXDEV};
-use move_pages2_numa::{check_call, locate, Mapping, PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
+use move_pages2_numa::{check_call, locate, Call, Mapping, PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
 use std::os::fd::AsRawFd;
 use std::{io, ptr};
 
@@ -162,8 +162,10 @@ fn move_a_handful(rig: &Rig) -> Result<()> {
     let nodes = entries.map(|(_, _, node, _)| node as c_int);
     let mut status = entries.map(|_| c_int::MIN + 1);
     let before = locate(&pages)?;
-    // SAFETY: This call keeps the contents.
-    let failed = unsafe { Call::MovePages2(Tuning::default()).make(&pages, &nodes, &mut status) }?;
+    let failed = Tuning::default()
+        .call()
+        .make(&pages, &nodes, &mut status)
+        .context("move_pages2 failed")?;
     let after = locate(&pages)?;
 
     println!(
@@ -216,7 +218,7 @@ fn take_rates(rig: &Rig) -> Result<()> {
     ];
     for (shape, name, pages) in shapes {
         let plan = Plan::new(shape, Input { pages, seed: 1 }, rig);
-        let calls = [Call::MovePages, Call::MovePages2(Tuning::default())];
+        let calls = [Call::MovePages, Tuning::default().call()];
         let pairs = Pairs::measure(PAIRS, calls, |call| trial::run(&plan, call))?;
         let [old, new] =
             [&pairs.reference, &pairs.subject].map(|samples| whole(median(samples, Sample::rate)));

@@ -1,7 +1,6 @@
 //! Measures `move_pages2` beside `move_pages`, on the machine or guest where it runs.
 
 mod boots;
-mod call;
 mod copy;
 mod demo;
 mod locks;
@@ -15,6 +14,7 @@ mod stalls;
 mod table;
 mod threads;
 mod trial;
+mod tuning;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};

@@ -1,11 +1,11 @@
 //! Mode 3 beside mode 2.
 
-use crate::call::{Call, Mode, Tuning, DEFAULT_BATCH, MAX_BATCH};
 use crate::report::{with_progress, Output, Results};
 use crate::rig::{Placement, Rig};
 use crate::shape::{parse_pages, positive, Plan, DEFAULT_PAGES};
 use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
+use crate::tuning::{Mode, Tuning, DEFAULT_BATCH, MAX_BATCH};
 use anyhow::Result;
 use clap::{value_parser, Args, ValueEnum};
 use libc::c_int;
@@ -77,13 +77,11 @@ pub fn run(options: &Options) -> Result<()> {
             Kind::Hugetlb => PageKind::Hugetlb,
         };
         let plan = Plan::range(pages, page_kind, rig.source, rig.target);
-        let calls = [
-            Call::MovePages2(Tuning {
-                mode: Mode::Sync,
-                batch,
-            }),
-            Call::NoCopy { batch },
-        ];
+        let tuning = Tuning {
+            mode: Mode::Sync,
+            batch,
+        };
+        let calls = [tuning.call(), tuning.no_copy()];
         Ok(Row {
             kind,
             pairs: Pairs::measure(options.pairs, calls, |call| trial::run(&plan, call))?,

@@ -3,14 +3,14 @@
 //! Under QEMU's `-icount shift=0` the guest's clock advances one nanosecond an instruction,
 //! so the nanoseconds that this prints are instructions.
 
-use crate::call::{Call, Tuning};
 use crate::locks;
 use crate::rig::{Placement, Rig};
 use crate::shape::{positive, Input, Plan, Shape};
 use crate::trial::{self, median, Trial};
+use crate::tuning::Tuning;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use move_pages2_numa::{check_call, pin_thread};
+use move_pages2_numa::{check_call, pin_thread, Call};
 
 #[derive(Clone, Copy, ValueEnum)]
 #[value(rename_all = "snake_case")]
@@ -44,10 +44,8 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<()> {
     let call = match options.call {
         Which::MovePages => Call::MovePages,
-        Which::MovePages2 => Call::MovePages2(options.tuning),
-        Which::NoCopy => Call::NoCopy {
-            batch: options.tuning.batch,
-        },
+        Which::MovePages2 => options.tuning.call(),
+        Which::NoCopy => options.tuning.no_copy(),
     };
     if call != Call::MovePages {
         check_call()?;
@@ -74,7 +72,7 @@ pub fn run(options: &Options) -> Result<()> {
 
 fn count_locks(shape: Shape, plan: &Plan, call: Call) -> Result<()> {
     let mut classes = Vec::new();
-    let sample = Trial::prepare(plan)?.measure(matches!(call, Call::NoCopy { .. }), |trial| {
+    let sample = Trial::prepare(plan)?.measure(call.discards(), |trial| {
         classes = locks::count(|| trial.call(call))?;
         Ok(())
     })?;

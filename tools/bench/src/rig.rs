@@ -2,10 +2,8 @@
 
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
-use move_pages2_numa::{pin_thread, Machine};
+use move_pages2_numa::{pin_thread, with_spinner, Machine};
 use serde::{Deserialize, Serialize};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::{sync::mpsc, thread};
 
 #[derive(Args)]
 #[command(next_help_heading = "Placement")]
@@ -76,33 +74,11 @@ impl Rig {
             .context("this needs 2 CPUs, and only one is allowed")
     }
 
-    /// Runs `work` on the first CPU while another thread spins on the second. As in a busy
-    /// program, each TLB flush must then interrupt another CPU.
+    /// Runs `work` on the first CPU while another thread spins on the second.
     pub fn with_spinner<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let second_cpu = self.second_cpu()?;
         pin_thread(self.cpu)?;
-        let stop = &AtomicBool::new(false);
-        let (pinned, wait) = mpsc::channel();
-        thread::scope(|scope| {
-            let _stop = RaiseOnDrop(stop);
-            scope.spawn(move || {
-                let _ = pinned.send(pin_thread(second_cpu));
-                // No PAUSE: a hypervisor would take the CPU away, and spare it the flushes.
-                #[allow(clippy::missing_spin_loop)]
-                while !stop.load(Relaxed) {}
-            });
-            wait.recv()??;
-            work()
-        })
-    }
-}
-
-/// Stops a scoped thread on every way out of its scope.
-pub struct RaiseOnDrop<'a>(pub &'a AtomicBool);
-
-impl Drop for RaiseOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
+        with_spinner(Some(second_cpu), work)
     }
 }
 

@@ -1,15 +1,15 @@
 //! Both calls and the plain copy, shape by shape.
 
-use crate::call::{Call, Tuning};
 use crate::copy::{self, Limit};
 use crate::report::{with_progress, Output, Results};
 use crate::rig::{Placement, Rig};
 use crate::shape::{positive, Input, Plan, Shape, PAGES_PER_HUGE};
 use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
+use crate::tuning::Tuning;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use move_pages2_numa::{check_call, free_hugetlb_pages, hugetlb_pool};
+use move_pages2_numa::{check_call, free_hugetlb_pages, hugetlb_pool, Call};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeSet, fmt};
 
@@ -72,7 +72,7 @@ pub fn run(options: &Options) -> Result<()> {
     };
     let measure = |&shape: &Shape| {
         let plan = Plan::new(shape, input, &rig);
-        let calls = [Call::MovePages, Call::MovePages2(tuning)];
+        let calls = [Call::MovePages, tuning.call()];
         Ok(Row {
             shape,
             pairs: Pairs::measure(options.pairs, calls, |call| trial::run(&plan, call))?,

@@ -4,17 +4,17 @@
 //! Telling stalls by the fault and not by a threshold keeps interrupts and preemption out of
 //! the count, and keeps short stalls in.
 
-use crate::call::{Call, Mode, Tuning, MAX_BATCH};
 use crate::report::{with_progress, Output, Results};
-use crate::rig::{Placement, RaiseOnDrop, Rig};
+use crate::rig::{Placement, Rig};
 use crate::shape::{positive, Input, Plan, Shape};
 use crate::table::{whole, Table};
 use crate::trial::{median, Sample, Trial};
+use crate::tuning::{Mode, Tuning, MAX_BATCH};
 use anyhow::{anyhow, Result};
 use clap::{value_parser, Args};
 use fastrand::Rng;
 use libc::c_int;
-use move_pages2_numa::{check_call, pin_thread, quantile, PAGE_SIZE};
+use move_pages2_numa::{check_call, pin_thread, quantile, Call, RaiseOnDrop, PAGE_SIZE};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fmt, mem, sync::mpsc, thread, time::Instant};
@@ -156,9 +156,9 @@ pub fn run(options: &Options) -> Result<()> {
                 ..input
             };
             for row in &mut rows {
-                let call = row.batch.map_or(Call::MovePages, |batch| {
-                    Call::MovePages2(Tuning { mode, batch })
-                });
+                let call = row
+                    .batch
+                    .map_or(Call::MovePages, |batch| Tuning { mode, batch }.call());
                 let (sample, stalls) = run_with_reader(&plan, call, input, reader_cpu)?;
                 if warm {
                     row.samples.push(sample);

@@ -1,12 +1,12 @@
 //! The crate's range helper with several threads and with one, beside a plain copy with as many.
 
-use crate::call::{Mode, Tuning};
 use crate::copy::Parallel;
 use crate::report::{with_progress, Output, Results};
 use crate::rig::{Placement, Rig};
 use crate::shape::{parse_pages, positive, Plan};
 use crate::table::{ratio, whole, Table};
 use crate::trial::{median, Pairs, Sample, Trial};
+use crate::tuning::{Mode, Tuning};
 use anyhow::{ensure, Result};
 use clap::{value_parser, Args};
 use move_pages2::Mover;

@@ -1,11 +1,12 @@
 //! One timed run on fresh memory, and pairs of such runs.
 
-use crate::{call::Call, shape::Plan};
-use anyhow::{bail, ensure, Result};
+use crate::shape::Plan;
+use anyhow::{bail, ensure, Context, Result};
 use libc::{c_int, c_void};
-use move_pages2_numa::{tlb_shootdowns, Mapping, PageKind, Spread, PAGE_SIZE};
+use move_pages2_numa::{
+    take_turns, timed, tlb_shootdowns, Arrivals, Call, Departure, Mapping, Spread, PAGE_SIZE,
+};
 use serde::{Deserialize, Serialize};
-use std::time::Instant;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sample {
@@ -47,7 +48,7 @@ impl<'a> Trial<'a> {
         let home = plan.from[0];
         let mut memory = Mapping::on_node(plan.from.len() * PAGE_SIZE, plan.kind, home)?;
         ensure!(
-            plan.kind != PageKind::Thp || memory.thp_bytes()? == memory.len(),
+            memory.is_whole(plan.kind)?,
             "the kernel gave too few transparent huge pages; see /sys/kernel/mm/transparent_hugepage/enabled"
         );
         for (page, bytes) in memory.chunks_mut(PAGE_SIZE).enumerate() {
@@ -62,8 +63,9 @@ impl<'a> Trial<'a> {
         let (pages, nodes): (Vec<_>, Vec<_>) =
             away.map(|(&page, &node)| (page, node as c_int)).unzip();
         if !pages.is_empty() {
-            // SAFETY: This call keeps the contents.
-            let left = unsafe { Call::MovePages.make(&pages, &nodes, &mut vec![0; pages.len()]) }?;
+            let left = Call::MovePages
+                .make(&pages, &nodes, &mut vec![0; pages.len()])
+                .context("move_pages failed")?;
             ensure!(
                 left == 0,
                 "{left} pages could not be put on their starting node"
@@ -89,7 +91,8 @@ impl<'a> Trial<'a> {
         let requests = self.pages.chunks(size).zip(self.nodes.chunks(size));
         for ((pages, nodes), status) in requests.zip(self.status.chunks_mut(size)) {
             // SAFETY: The pages are those of `self.memory`, which nothing borrows.
-            unsafe { call.make(pages, nodes, status) }?;
+            unsafe { call.make_any(pages, nodes, status) }
+                .with_context(|| format!("{} failed", call.name()))?;
         }
         Ok(())
     }
@@ -100,25 +103,22 @@ impl<'a> Trial<'a> {
         may_zero: bool,
         work: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<Sample> {
-        let before = self.memory.nodes()?;
+        let pages = self.memory.pages();
+        let departure = Departure::of(&pages)?;
         let shootdowns = tlb_shootdowns()?;
-        let start = Instant::now();
-        work(self)?;
-        let seconds = start.elapsed().as_secs_f64();
+        let (result, time) = timed(|| work(self));
+        result?;
         let shootdowns = tlb_shootdowns()? - shootdowns;
-        let after = self.memory.nodes()?;
+        let Arrivals { placed, missed } = departure.arrivals(|page| self.plan.to[page] as c_int)?;
 
         let mut sample = Sample {
-            seconds,
-            placed: 0,
-            missed: 0,
+            seconds: time.as_secs_f64(),
+            placed,
+            missed,
             zeroed: 0,
             shootdowns,
         };
         for (page, bytes) in self.memory.chunks(PAGE_SIZE).enumerate() {
-            let target = self.plan.to[page] as c_int;
-            sample.placed += usize::from(before[page] != target && after[page] == target);
-            sample.missed += usize::from(after[page] != target);
             let ends = [&bytes[..STAMP_SIZE], &bytes[PAGE_SIZE - STAMP_SIZE..]];
             if may_zero && ends == [[0; STAMP_SIZE]; 2] {
                 sample.zeroed += 1;
@@ -135,9 +135,7 @@ impl<'a> Trial<'a> {
 }
 
 pub fn run(plan: &Plan, call: Call) -> Result<Sample> {
-    Trial::prepare(plan)?.measure(matches!(call, Call::NoCopy { .. }), |trial| {
-        trial.call(call)
-    })
+    Trial::prepare(plan)?.measure(call.discards(), |trial| trial.call(call))
 }
 
 /// Neighbouring runs of a reference and of what is compared with it.
@@ -154,27 +152,14 @@ impl Pairs {
         sides: [T; 2],
         mut run: impl FnMut(T) -> Result<Sample>,
     ) -> Result<Self> {
-        let mut samples = [Vec::new(), Vec::new()];
-        for pair in 0..=count as usize {
-            for side in [pair % 2, 1 - pair % 2] {
-                let sample = run(sides[side])?;
-                if pair > 0 {
-                    samples[side].push(sample);
-                }
-            }
-        }
-        let [reference, subject] = samples;
+        let samples = take_turns(&sides, count.saturating_add(1), |&side, _| run(side))?;
+        let [reference, subject] = [0, 1].map(|side| samples[side][1..].to_vec());
         Ok(Self { reference, subject })
     }
 
     /// The subject's rate over the reference's, taken pair by pair.
     pub fn speedup(&self) -> Option<Spread> {
-        let pairs = self.reference.iter().zip(&self.subject);
-        Spread::of(
-            &pairs
-                .map(|(reference, subject)| subject.rate() / reference.rate())
-                .collect::<Vec<_>>(),
-        )
+        Spread::of_ratios(&self.subject, &self.reference, |sample| Some(sample.rate()))
     }
 
     /// The pages that each side left behind in all runs.

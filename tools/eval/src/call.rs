@@ -1,22 +1,14 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
-//! The two calls under comparison, behind one interface that counts what they do.
+//! Counts what the calls of one worker do.
 
-use std::io;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use std::{io, slice};
 
 use anyhow::{Context, Result};
-use move_pages2::raw;
-use serde::{Deserialize, Serialize};
+use move_pages2_numa::{timed, Call};
 
 /// No call writes this status, so it shows the entries that `move_pages` never reached.
 const UNWRITTEN: i32 = i32::MIN;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(tag = "name", rename_all = "snake_case")]
-pub enum Call {
-    MovePages,
-    MovePages2 { mode: i32, batch: i32 },
-}
 
 /// One worker's way to the kernel.
 pub struct Mover {
@@ -42,31 +34,19 @@ impl Mover {
 
     /// Sends each page to its node in exactly one call, and returns the statuses.
     pub fn send<T>(&mut self, pages: &[*const T], nodes: &[i32]) -> Result<&[i32]> {
-        assert_eq!(pages.len(), nodes.len());
+        // SAFETY: All pointers to sized types have one layout.
+        let pages = unsafe { slice::from_raw_parts(pages.as_ptr().cast(), pages.len()) };
         self.status.clear();
         self.status.resize(pages.len(), UNWRITTEN);
-        let (count, addresses) = (pages.len() as _, pages.as_ptr().cast());
-        let (targets, status) = (nodes.as_ptr(), self.status.as_mut_ptr());
-
-        let start = Instant::now();
-        let result = match self.call {
-            // SAFETY: `status` has `count` entries.
-            Call::MovePages => unsafe {
-                raw::move_pages(0, count, addresses, targets, status, raw::MPOL_MF_MOVE)
-            },
-            Call::MovePages2 { mode, batch } => {
-                assert!(mode < 3, "mode 3 would discard the data");
-                // SAFETY: `status` has `count` entries, a slice is never null, and
-                // the mode changes no byte.
-                unsafe { raw::move_pages2(count, addresses, targets, status, mode, batch) }
-            }
-        };
-        let error = io::Error::last_os_error();
-        self.time += start.elapsed();
+        let (result, time) = timed(|| self.call.make(pages, nodes, &mut self.status));
+        self.time += time;
 
         // A full node ends move_pages with ENOMEM. That is an outcome to measure.
-        if result < 0 && error.kind() != io::ErrorKind::OutOfMemory {
-            return Err(error).context("the call to move pages failed");
+        match result {
+            Err(error) if error.kind() != io::ErrorKind::OutOfMemory => {
+                return Err(error).context("the call to move pages failed")
+            }
+            _ => {}
         }
         self.calls += 1;
         self.entries += pages.len() as u64;

@@ -5,9 +5,8 @@ use anyhow::{bail, ensure, Result};
 use clap::ValueEnum;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use move_pages2_btree::{pages_for, CAPACITY};
-use move_pages2_numa::{PageKind, Topology, PAGE_SIZE};
+use move_pages2_numa::{take_turns, Call, PageKind, Topology, PAGE_SIZE};
 
-use crate::call::Call;
 use crate::memory::{self, Arena};
 use crate::placement::Placement;
 use crate::results::{Case, Mix, Run, Series};
@@ -109,15 +108,14 @@ impl Evaluation {
                 eprintln!("[{}/{runs} runs] {name}", bar.position());
             }
             bar.set_message(name);
-            for repeat in 0..repeats {
-                let seed = settings.seed.wrapping_add(repeat);
-                for index in order(case.series.len(), repeat) {
-                    let series = &mut case.series[index];
-                    series
-                        .runs
-                        .push(self.run_once(case.ycsb, series.call, seed, &settings)?);
-                    bar.inc(1);
-                }
+            let runs = take_turns(&case.series, settings.repeats, |series, repeat| {
+                let seed = settings.seed.wrapping_add(repeat.into());
+                let run = self.run_once(case.ycsb, series.call, seed, &settings);
+                bar.inc(1);
+                run
+            })?;
+            for (series, runs) in case.series.iter_mut().zip(runs) {
+                series.runs = runs;
             }
             finished(case)?;
         }
@@ -142,17 +140,6 @@ impl Evaluation {
             (None, None) => bail!("this machine has no tiers"),
         }
     }
-}
-
-/// Every other repeat runs backwards, so that a drift in the machine's speed favours no call.
-fn order(calls: usize, repeat: u64) -> impl Iterator<Item = usize> {
-    (0..calls).map(move |i| {
-        if repeat.is_multiple_of(2) {
-            i
-        } else {
-            calls - 1 - i
-        }
-    })
 }
 
 fn cases(settings: &Settings) -> Vec<Case> {
@@ -282,11 +269,5 @@ mod tests {
             refusal.starts_with("500000000 records need 10.78 GiB"),
             "{refusal}"
         );
-    }
-
-    #[test]
-    fn repeats_alternate_their_order() {
-        let runs: Vec<_> = (0..3).flat_map(|repeat| order(3, repeat)).collect();
-        assert_eq!(runs, [0, 1, 2, 2, 1, 0, 0, 1, 2]);
     }
 }

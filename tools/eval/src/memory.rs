@@ -1,78 +1,35 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! The tree's memory, and how much the machine can spare.
 
-use std::{collections::BTreeMap, fs, io, path::Path, ptr, slice};
+use std::{fs, path::Path, slice};
 
 use anyhow::{Context, Result};
 use move_pages2_btree::Page;
-use move_pages2_numa::{locate, Mapping, PageKind, Topology, PAGE_SIZE};
+use move_pages2_numa::{Mapping, PageKind, Topology, PAGE_SIZE};
 
 /// Memory whose pages are dealt to the nodes in turn. The kernel deals by address,
 /// so every tree that is loaded into one arena starts out placed alike.
 pub struct Arena(Mapping);
 
 impl Arena {
-    /// The policy also keeps automatic NUMA balancing away from the tree.
     pub fn new(bytes: u64, kind: PageKind, nodes: &[i32]) -> Result<Self> {
-        let mapping = Mapping::new(bytes as usize, kind)?;
-        let highest = nodes.iter().max().map_or(0, |&node| node as usize);
-        let mut mask = vec![0u64; highest / 64 + 1];
-        for &node in nodes {
-            mask[node as usize / 64] |= 1 << (node % 64);
-        }
-        let (start, len, policy) = (
-            mapping.start(),
-            mapping.len(),
-            libc::MPOL_INTERLEAVE as usize,
-        );
-        // `mbind` reads one bit fewer than it is told.
-        let bits = mask.len() * 64 + 1;
-        // SAFETY: The range is ours, and the kernel reads no more than `mask`.
-        if unsafe {
-            libc::syscall(
-                libc::SYS_mbind,
-                start,
-                len,
-                policy,
-                mask.as_ptr(),
-                bits,
-                0usize,
-            )
-        } != 0
-        {
-            return Err(io::Error::last_os_error()).context("cannot interleave the tree's memory");
-        }
-        Ok(Self(mapping))
+        let nodes: Vec<_> = nodes.iter().map(|&node| node as u32).collect();
+        Ok(Self(Mapping::interleaved(bytes as usize, kind, &nodes)?))
     }
 
     /// Frees every page, wherever the last run left it.
     pub fn release(&mut self) -> Result<()> {
-        // SAFETY: The range is ours, and nothing borrows it.
-        if unsafe { libc::madvise(self.0.start().cast(), self.0.len(), libc::MADV_DONTNEED) } != 0 {
-            return Err(io::Error::last_os_error()).context("cannot free the tree's memory");
-        }
-        Ok(())
+        Ok(self.0.release()?)
     }
 
     /// All pages, of which the first `present` are newly allocated, and the rest untouched.
     pub fn fresh_pages(&mut self, present: u64) -> Result<&mut [Page]> {
         self.release()?;
-        let len = self.0.len().min(present as usize * PAGE_SIZE);
-        // SAFETY: The range is ours. This only saves page faults, so it may fail.
-        unsafe { libc::madvise(self.0.start().cast(), len, libc::MADV_POPULATE_WRITE) };
+        // This only saves page faults, so it may fail.
+        let _ = self.0.populate(present as usize * PAGE_SIZE);
         // SAFETY: The mapping is page-aligned and borrowed exclusively, and any bytes are a `Page`.
         Ok(unsafe { slice::from_raw_parts_mut(self.0.start().cast(), self.0.len() / PAGE_SIZE) })
     }
-}
-
-/// How many of the pages each node holds.
-pub fn census(pages: &[Page]) -> Result<BTreeMap<i32, u64>> {
-    let address = |page: &Page| ptr::from_ref(page).cast_mut().cast();
-    let mut counts = BTreeMap::new();
-    for node in locate(&pages.iter().map(address).collect::<Vec<_>>())? {
-        *counts.entry(node).or_default() += 1;
-    }
-    Ok(counts)
 }
 
 /// The bytes that this process can use: nine tenths of what its nodes and cgroups have left.

@@ -8,10 +8,10 @@
 use std::cmp::Reverse;
 
 use anyhow::{ensure, Result};
-use move_pages2_numa::{Mapping, PageKind, PAGE_SIZE};
+use move_pages2_numa::{Call, Mapping, PageKind, PAGE_SIZE};
 use rand::{rngs::SmallRng, Rng, SeedableRng};
 
-use crate::call::{Call, Mover};
+use crate::call::Mover;
 use crate::keys::Chooser;
 use crate::placement::Tiers;
 use crate::results::Run;

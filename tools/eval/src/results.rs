@@ -4,10 +4,9 @@
 use std::{collections::BTreeMap, fs, path::Path};
 
 use anyhow::{anyhow, ensure, Context, Result};
-use move_pages2_numa::Machine;
+use move_pages2_numa::{Call, Machine};
 use serde::{Deserialize, Serialize};
 
-use crate::call::Call;
 use crate::settings::{self, Experiment, Settings, Workload};
 
 const FORMAT: &str = "move-pages2-eval";

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use hdrhistogram::Histogram;
-use move_pages2_numa::{pin_thread, tlb_shootdowns, vmstat};
+use move_pages2_numa::{pin_thread, tlb_shootdowns, vmstat, Call};
 
-use crate::call::{Call, Mover};
+use crate::call::Mover;
 use crate::results::{Latency, Run};
 use crate::settings::Settings;
 

@@ -3,11 +3,12 @@
 
 use anyhow::{ensure, Context, Result};
 use move_pages2_btree::{pages_for, Page, Tree};
+use move_pages2_numa::{census, Call};
 use rand::{rngs::SmallRng, seq::IndexedRandom, Rng, SeedableRng};
 
-use crate::call::{Call, Mover};
+use crate::call::Mover;
 use crate::keys::Chooser;
-use crate::memory::{census, Arena};
+use crate::memory::Arena;
 use crate::placement::Placement;
 use crate::results::{Mix, Run};
 use crate::settings::{Settings, Workload};
@@ -33,7 +34,11 @@ pub fn run(
 ) -> Result<Run> {
     let pages = arena.fresh_pages(pages_for(settings.records))?;
     let tree = load(pages, settings.records)?;
-    let start_pages = census(tree.nodes())?;
+    let addresses = tree
+        .nodes()
+        .iter()
+        .map(|page| std::ptr::from_ref(page).cast_mut().cast());
+    let start_pages = census(&Vec::from_iter(addresses))?;
     let mut seeds = SmallRng::seed_from_u64(seed);
     let new = |_| Worker::new(&tree, mix, &placement.targets, settings, seeds.random());
     let mut clients: Vec<_> = placement.cpus.iter().map(new).collect();

@@ -1,19 +1,28 @@
-//! What the command line, the benchmarks and the tests share.
+//! What the command line, the benchmarks, the evaluation and the tests share.
+//!
+//! Every measurement has the same steps: set up a [`Mapping`], note its [`Departure`], let the
+//! [`Call`]s [`take_turns`] while they are [`timed`], count the [`Arrivals`], and give the [`Spread`].
 //!
 //! Every error is an [`std::io::Error`] whose text can be shown to the user as it is.
 
+mod call;
 mod counters;
 mod machine;
 mod mapping;
+mod placement;
 mod preflight;
 mod stats;
+mod timing;
 mod topology;
 
+pub use call::{Call, SYNC_NO_COPY};
 pub use counters::{tlb_shootdowns, vmstat};
 pub use machine::Machine;
-pub use mapping::{locate, Mapping, PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
+pub use mapping::{Mapping, PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
+pub use placement::{census, locate, Arrivals, Departure};
 pub use preflight::{check_call, preflight, Unfit};
 pub use stats::{quantile, Spread};
+pub use timing::{take_turns, timed, with_spinner, RaiseOnDrop};
 pub use topology::{free_hugetlb_pages, hugetlb_pool, parse_list, pin_thread, Node, Topology};
 
 use std::{fmt::Display, fs, io};

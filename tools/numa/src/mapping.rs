@@ -1,8 +1,7 @@
-//! Anonymous memory of a chosen page size on a chosen node.
+//! Anonymous memory of a chosen page size on chosen nodes.
 
-use crate::{context, field, read, topology::bit_mask};
+use crate::{context, field, locate, read, topology::bit_mask};
 use libc::{c_int, c_long, c_void};
-use move_pages2::raw;
 use serde::{Deserialize, Serialize};
 use std::ops::{Deref, DerefMut};
 use std::{io, ptr, slice};
@@ -107,13 +106,40 @@ impl Mapping {
                 error,
             )
         };
-        mapping.prefer(node).map_err(failed)?;
-        mapping.advise(libc::MADV_POPULATE_WRITE).map_err(failed)?;
+        // Prefers rather than binds, so that a full node is an error and not an OOM kill.
+        mapping
+            .set_policy(libc::MPOL_PREFERRED, &[node])
+            .map_err(failed)?;
+        mapping.populate(mapping.len).map_err(failed)?;
         if mapping.nodes()?.iter().any(|&found| found != node as c_int) {
             let message = "it has too few free pages of this size";
             return Err(failed(io::Error::new(io::ErrorKind::OutOfMemory, message)));
         }
         Ok(mapping)
+    }
+
+    /// As [`Mapping::new`], with a policy that deals the pages to `nodes` in turn, by address.
+    /// It also hides them from automatic NUMA balancing.
+    pub fn interleaved(len: usize, kind: PageKind, nodes: &[u32]) -> io::Result<Self> {
+        let mapping = Self::new(len, kind)?;
+        mapping
+            .set_policy(libc::MPOL_INTERLEAVE, nodes)
+            .map_err(|error| context(format_args!("cannot interleave {len} bytes"), error))?;
+        Ok(mapping)
+    }
+
+    /// Frees every private page, wherever it is. The next touch places it anew.
+    pub fn release(&mut self) -> io::Result<()> {
+        // SAFETY: The range is ours, and nothing borrows it.
+        check(unsafe { libc::madvise(self.start.cast(), self.len, libc::MADV_DONTNEED) }.into())
+            .map_err(|error| context(format_args!("cannot free {} bytes", self.len), error))
+    }
+
+    /// Makes the pages of the first `len` bytes present.
+    pub fn populate(&self, len: usize) -> io::Result<()> {
+        let (start, len) = (self.start.cast(), len.min(self.len));
+        // SAFETY: The range is ours, and the advice changes no byte.
+        check(unsafe { libc::madvise(start, len, libc::MADV_POPULATE_WRITE) }.into())
     }
 
     /// The address of the first byte, for access that `&mut self` can't express.
@@ -149,15 +175,19 @@ impl Mapping {
             .ok_or_else(|| io::Error::other("the mapping is missing from /proc/self/smaps"))
     }
 
+    /// Whether the pages are still of `kind`. The kernel may refuse or split transparent ones.
+    pub fn is_whole(&self, kind: PageKind) -> io::Result<bool> {
+        Ok(kind != PageKind::Thp || self.thp_bytes()? == self.len)
+    }
+
     /// Only for advice that keeps the contents.
     fn advise(&self, advice: c_int) -> io::Result<()> {
         // SAFETY: The range is ours, and no caller's advice changes a byte.
         check(unsafe { libc::madvise(self.start.cast(), self.len, advice) }.into())
     }
 
-    /// Prefers rather than binds, so that a full node is an error and not an OOM kill.
-    fn prefer(&self, node: u32) -> io::Result<()> {
-        let (policy, mask) = (c_long::from(libc::MPOL_PREFERRED), bit_mask(node));
+    fn set_policy(&self, policy: c_int, nodes: &[u32]) -> io::Result<()> {
+        let (policy, mask) = (c_long::from(policy), bit_mask(nodes));
         // `mbind` reads one bit fewer than it is told.
         let bits = mask.len() * 64 + 1;
         // SAFETY: The range is ours, and the kernel reads no more than `mask`.
@@ -196,24 +226,6 @@ impl Drop for Mapping {
         // SAFETY: `new` mapped this range, and no borrow of it is left.
         unsafe { libc::munmap(self.reserved.0, self.reserved.1) };
     }
-}
-
-/// Each page's node, or a negative errno, according to `move_pages(2)`.
-pub fn locate(pages: &[*mut c_void]) -> io::Result<Vec<c_int>> {
-    let mut status = vec![0; pages.len()];
-    // SAFETY: `status` has room for every entry.
-    let result = unsafe {
-        raw::move_pages(
-            0,
-            pages.len() as _,
-            pages.as_ptr(),
-            ptr::null(),
-            status.as_mut_ptr(),
-            0,
-        )
-    };
-    check(result).map_err(|error| context("cannot ask move_pages where pages are", error))?;
-    Ok(status)
 }
 
 fn check(result: c_long) -> io::Result<()> {

@@ -27,6 +27,18 @@ impl Spread {
             max: quantile(&sorted, 1.0)?,
         })
     }
+
+    /// Summarises a figure of each run over that of the reference's run in the same round.
+    /// Rounds that lack it, or in which the reference's is 0, are left out.
+    pub fn of_ratios<T>(
+        runs: &[T],
+        reference: &[T],
+        figure: impl Fn(&T) -> Option<f64>,
+    ) -> Option<Self> {
+        let pairs = runs.iter().zip(reference);
+        let ratios = pairs.filter_map(|(run, reference)| Some(figure(run)? / figure(reference)?));
+        Self::of(&Vec::from_iter(ratios.filter(|ratio| ratio.is_finite())))
+    }
 }
 
 /// The value at `fraction` (0 to 1) of ascending samples, interpolated between neighbours.

@@ -116,7 +116,7 @@ pub fn parse_list(text: &str) -> io::Result<Vec<u32>> {
 
 /// Keeps the calling thread on one CPU.
 pub fn pin_thread(cpu: u32) -> io::Result<()> {
-    let mask = bit_mask(cpu);
+    let mask = bit_mask(&[cpu]);
     // SAFETY: The kernel reads no more of `mask` than the given size.
     let result = unsafe {
         libc::syscall(
@@ -133,11 +133,13 @@ pub fn pin_thread(cpu: u32) -> io::Result<()> {
     Ok(())
 }
 
-/// A kernel bitmap with one bit set.
-pub(crate) fn bit_mask(bit: u32) -> Vec<u64> {
-    let word = (bit / u64::BITS) as usize;
-    let mut mask = vec![0; word + 1];
-    mask[word] = 1 << (bit % u64::BITS);
+/// A kernel bitmap with these bits set.
+pub(crate) fn bit_mask(bits: &[u32]) -> Vec<u64> {
+    let word = |bit: &u32| (bit / u64::BITS) as usize;
+    let mut mask = vec![0; bits.iter().max().map_or(0, word) + 1];
+    for bit in bits {
+        mask[word(bit)] |= 1 << (bit % u64::BITS);
+    }
     mask
 }
 

@@ -4,10 +4,12 @@
 
 use libc::{c_int, c_void};
 use move_pages2::raw::{self, MPOL_MF_MOVE};
-use move_pages2_numa::{preflight, Machine, Mapping, PageKind, Spread, PAGE_SIZE};
+use move_pages2_numa::{
+    preflight, take_turns, timed, with_spinner, Departure, Machine, Mapping, PageKind, Spread,
+    PAGE_SIZE,
+};
 use move_pages2_userspace_tests::numa_move_pages;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::{env, io, process::ExitCode, thread, time::Instant};
+use std::{env, io, process::ExitCode};
 
 /// A name, the entries in a call, and whether a random half is already on the target.
 const SHAPES: [(&str, usize, bool); 5] = [
@@ -24,18 +26,7 @@ fn main() -> ExitCode {
         eprintln!("usage: move-pages2-preload-gain PAGES PAIRS");
         return ExitCode::from(2);
     };
-    let stop = AtomicBool::new(false);
-    let result = thread::scope(|scope| {
-        // A running thread of the process makes the TLB shootdowns real.
-        scope.spawn(|| {
-            while !stop.load(Relaxed) {
-                std::hint::black_box(());
-            }
-        });
-        let result = report(pages, pairs);
-        stop.store(true, Relaxed);
-        result
-    });
+    let result = with_spinner(None, || report(pages, pairs as u32));
     result.map_or_else(
         |error| {
             eprintln!("error: {error}");
@@ -45,7 +36,7 @@ fn main() -> ExitCode {
     )
 }
 
-fn report(pages: usize, pairs: usize) -> io::Result<()> {
+fn report(pages: usize, pairs: u32) -> io::Result<()> {
     let nodes = preflight(2)?.targets();
     println!(
         "{}\n{pages} pages, median of {pairs} pairs\n",
@@ -53,16 +44,16 @@ fn report(pages: usize, pairs: usize) -> io::Result<()> {
     );
     println!("shape        move_pages/s   libnuma/s    gain  quartiles");
     for (name, per_call, half) in SHAPES {
-        let (mut rates, mut gains) = ([Vec::new(), Vec::new()], Vec::new());
-        for pair in 0..pairs {
-            for side in [pair % 2, 1 - pair % 2] {
-                let memory = Mapping::on_node(pages * PAGE_SIZE, PageKind::Small, nodes[0])?;
-                rates[side].push(rate(&memory, nodes[1] as c_int, per_call, half, side == 1)?);
-            }
-            gains.push(rates[1][pair] / rates[0][pair]);
-        }
-        let [old, new, gain] =
-            [&rates[0], &rates[1], &gains].map(|all| Spread::of(all).expect("a pair"));
+        let rates = take_turns(&[false, true], pairs, |&libnuma, _| {
+            let memory = Mapping::on_node(pages * PAGE_SIZE, PageKind::Small, nodes[0])?;
+            rate(&memory, nodes[1] as c_int, per_call, half, libnuma)
+        })?;
+        let gain = Spread::of_ratios(&rates[1], &rates[0], |&rate| Some(rate));
+        let (Some(old), Some(new), Some(gain)) =
+            (Spread::of(&rates[0]), Spread::of(&rates[1]), gain)
+        else {
+            return Err(io::Error::other("no page reached its target"));
+        };
         println!(
             "{name:12} {:12.0} {:11.0} {:6.2}x  {:.2}-{:.2}",
             old.median, new.median, gain.median, gain.q1, gain.q3
@@ -106,20 +97,12 @@ fn rate(
         let early: Vec<_> = pages.iter().copied().filter(|_| coin.bool()).collect();
         call(&early, false)?;
     }
-    let placed = || {
-        Ok::<_, io::Error>(
-            memory
-                .nodes()?
-                .iter()
-                .filter(|&&node| node == target)
-                .count() as f64,
-        )
-    };
-    let before = placed()?;
-    let started = Instant::now();
-    pages
-        .chunks(per_call)
-        .try_for_each(|pages| call(pages, libnuma))?;
-    let seconds = started.elapsed().as_secs_f64();
-    Ok((placed()? - before) / seconds)
+    let departure = Departure::of(&pages)?;
+    let (result, time) = timed(|| {
+        pages
+            .chunks(per_call)
+            .try_for_each(|pages| call(pages, libnuma))
+    });
+    result?;
+    Ok(departure.arrivals(|_| target)?.placed as f64 / time.as_secs_f64())
 }

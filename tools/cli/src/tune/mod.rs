@@ -7,12 +7,14 @@ use crate::failure::{Cause, Failure};
 use crate::{nodes, size};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
-use measure::{Course, Setting};
+use measure::Course;
 use move_pages2::{Mode, BATCH_DEFAULT, BATCH_MAX};
-use move_pages2_numa::{preflight, Machine, PageKind, Topology};
+use move_pages2_numa::{
+    free_hugetlb_pages, hugetlb_pool, preflight, Call, Machine, PageKind, Topology,
+};
 use report::Report;
 use std::io::{self, IsTerminal, Write};
-use std::{collections::BTreeSet, fs, time::Instant};
+use std::{collections::BTreeSet, time::Instant};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -85,28 +87,31 @@ pub fn run(options: &Options) -> Result<Report, Failure> {
 
     let modes = BTreeSet::from_iter(&options.modes);
     let batches = BTreeSet::from_iter(&options.batches);
-    let mut settings = vec![Setting::MovePages];
+    let mut settings = vec![Call::MovePages];
     for &mode in modes {
-        settings.extend(
-            batches
-                .iter()
-                .map(|&&batch| Setting::MovePages2 { mode, batch }),
-        );
+        settings.extend(batches.iter().map(|&&batch| Call::MovePages2 {
+            mode: mode as i32,
+            batch: batch as i32,
+        }));
     }
     let mut progress = Progress::new(options, settings.len());
     let laps = course.sweep(&settings, options.rounds, readers, || progress.step())?;
-    course.check_whole(options.pages)?;
+    course.check_whole()?;
     Ok(Report::new(
-        machine, options, &course, readers, &settings, &laps,
+        machine,
+        options.rounds,
+        &course,
+        readers,
+        &settings,
+        &laps,
     ))
 }
 
 /// Refuses a size that would make the kernel reclaim, since that would be timed too.
 fn check_room(topology: &Topology, node: u32, bytes: u64, kind: PageKind) -> Result<(), Failure> {
-    let pool = format!("/sys/devices/system/node/node{node}/hugepages/hugepages-2048kB");
+    let pool = hugetlb_pool(node);
     let (free, what, remedy) = if kind == PageKind::Hugetlb {
-        let pages = fs::read_to_string(format!("{pool}/free_hugepages")).unwrap_or_default();
-        let free = pages.trim().parse().unwrap_or(0) * kind.size() as u64;
+        let free = (free_hugetlb_pages(node) * kind.size()) as u64;
         (free, "hugetlb pages", format!("raise {pool}/nr_hugepages"))
     } else {
         let free = topology.node(node).map_or(0, |node| node.free_bytes);

@@ -1,11 +1,10 @@
 //! The sweep's figures, and the pair that they recommend.
 
-use super::measure::{Course, Lap, Setting};
-use super::Options;
+use super::measure::{Course, Lap};
 use crate::failure::{Cause, Failure};
 use crate::{nodes, size, Findings, FORMAT_VERSION};
 use move_pages2::Mode;
-use move_pages2_numa::{Machine, PageKind, Spread};
+use move_pages2_numa::{Call, Machine, PageKind, Spread};
 use serde::{Deserialize, Serialize};
 use std::{cmp::Reverse, fmt};
 
@@ -83,18 +82,18 @@ impl Report {
     /// The first of `settings` is the baseline, and `laps` has the same order.
     pub fn new(
         machine: Machine,
-        options: &Options,
+        rounds: u32,
         course: &Course,
         readers: u32,
-        settings: &[Setting],
+        settings: &[Call],
         laps: &[Vec<Lap>],
     ) -> Self {
-        let trial = |(setting, laps): (&Setting, &Vec<Lap>)| match *setting {
-            Setting::MovePages => None,
-            Setting::MovePages2 { mode, batch } => Some(Trial {
+        let trial = |(setting, laps): (&Call, &Vec<Lap>)| match *setting {
+            Call::MovePages => None,
+            Call::MovePages2 { mode, batch } => Some(Trial {
                 pair: Pair {
                     mode: mode as u8,
-                    batch,
+                    batch: batch as u32,
                 },
                 figures: Figures::of(laps, readers),
             }),
@@ -116,8 +115,8 @@ impl Report {
             machine,
             nodes: course.nodes.clone(),
             bytes: course.memory.len(),
-            pages: options.pages,
-            rounds: options.rounds,
+            pages: course.kind,
+            rounds,
             readers,
             move_pages: Figures::of(&laps[0], readers),
             results,

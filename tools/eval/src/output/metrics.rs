@@ -115,16 +115,14 @@ impl Metric {
 
     /// Over the ratios of each run to the baseline's run with the same seed.
     pub fn ratio(self, series: &Series, baseline: &Series) -> Option<Spread> {
-        let pairs = series.runs.iter().zip(&baseline.runs);
-        let ratios = pairs.filter_map(|(run, base)| divide((self.of)(run)?, (self.of)(base)?));
-        Spread::of(&ratios.collect::<Vec<_>>())
+        Spread::of_ratios(&series.runs, &baseline.runs, self.of)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::call::Call;
+    use move_pages2_numa::Call;
 
     #[test]
     fn ratios_pair_the_runs_and_skip_empty_baselines() {

@@ -9,7 +9,8 @@ mod tables;
 pub use charts::charts;
 pub use tables::{tables, Style};
 
-use crate::call::Call;
+use move_pages2_numa::Call;
+
 use crate::settings::Experiment;
 
 fn title(experiment: Experiment) -> &'static str {
