@@ -1,10 +1,12 @@
 //! Measures `move_pages2` beside `move_pages`, on the machine or guest where it runs.
 
-mod boots;
+mod baseline;
+mod compare;
 mod copy;
 mod demo;
 mod locks;
 mod no_copy;
+mod progress;
 mod repeat;
 mod report;
 mod rig;
@@ -17,7 +19,10 @@ mod trial;
 mod tuning;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
+use move_pages2_numa::check_call;
+use report::{Output, Results};
+use rig::{Placement, Rig};
 use std::process::ExitCode;
 
 /// Measures move_pages2 beside move_pages.
@@ -36,35 +41,59 @@ enum Command {
     /// Move a few pages, show what happened to each, and take a quick rate
     Demo(demo::Options),
     /// Compare both calls and a plain copy on many shapes of input
-    Shapes(shapes::Options),
+    Shapes(Recorded<shapes::Options>),
     /// Compare several threads with one, on huge and small pages
-    Threads(threads::Options),
+    Threads(Recorded<threads::Options>),
     /// Measure how long a reader of the moving pages stalls, at each batch size
     ///
     /// A thread on another CPU reads random pages of the range while the call runs. A stall is
     /// one read that took a page fault, and it lasts as long as that read.
-    Stalls(stalls::Options),
+    Stalls(Recorded<stalls::Options>),
     /// Compare mode 3 with mode 2, on small and hugetlb pages
-    NoCopy(no_copy::Options),
+    NoCopy(Recorded<no_copy::Options>),
     /// Measure move_pages alone; works on a stock kernel too
-    Baseline(boots::BaselineOptions),
+    Baseline(Recorded<baseline::Options>),
     /// Compare the results of `baseline` from boots of a stock and a patched kernel
-    Compare(boots::CompareOptions),
+    Compare(compare::Options),
     /// Run one shape with one call and no second thread, for profiles and instruction counts
     Repeat(repeat::Options),
     /// Print the table of a stored result
     Show(report::ShowOptions),
 }
 
+/// A benchmark's own options, and those of all that store their results.
+#[derive(Args)]
+struct Recorded<O: Args> {
+    #[command(flatten)]
+    options: O,
+    #[command(flatten)]
+    placement: Placement,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl<O: Args> Recorded<O> {
+    fn run<R>(&self, measure: fn(&O, &Rig) -> Result<R>, name: fn(R) -> Results) -> Result<()> {
+        let rig = Rig::new(&self.placement)?;
+        self.output
+            .record(&rig, || measure(&self.options, &rig).map(name))
+    }
+
+    fn with_call(&self) -> Result<&Self> {
+        check_call()?;
+        Ok(self)
+    }
+}
+
 fn run(command: Command) -> Result<()> {
     match command {
         Command::Demo(options) => demo::run(&options),
-        Command::Shapes(options) => shapes::run(&options),
-        Command::Threads(options) => threads::run(&options),
-        Command::Stalls(options) => stalls::run(&options),
-        Command::NoCopy(options) => no_copy::run(&options),
-        Command::Baseline(options) => boots::baseline(&options),
-        Command::Compare(options) => boots::compare(&options),
+        Command::Shapes(job) => job.with_call()?.run(shapes::measure, Results::Shapes),
+        Command::Threads(job) => job.with_call()?.run(threads::measure, Results::Threads),
+        Command::Stalls(job) => job.with_call()?.run(stalls::measure, Results::Stalls),
+        Command::NoCopy(job) => job.with_call()?.run(no_copy::measure, Results::NoCopy),
+        Command::Baseline(job) => job.run(baseline::measure, Results::Baseline),
+        Command::Compare(options) => compare::run(&options),
         Command::Repeat(options) => repeat::run(&options),
         Command::Show(options) => report::show(&options),
     }

@@ -1,7 +1,7 @@
 //! Mode 3 beside mode 2.
 
-use crate::report::{with_progress, Output, Results};
-use crate::rig::{Placement, Rig};
+use crate::progress::with_progress;
+use crate::rig::Rig;
 use crate::shape::{parse_pages, positive, Plan, DEFAULT_PAGES};
 use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
@@ -9,7 +9,7 @@ use crate::tuning::{Mode, Tuning, DEFAULT_BATCH, MAX_BATCH};
 use anyhow::Result;
 use clap::{value_parser, Args, ValueEnum};
 use libc::c_int;
-use move_pages2_numa::{check_call, PageKind};
+use move_pages2_numa::PageKind;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -32,10 +32,6 @@ pub struct Options {
     /// The batch size
     #[arg(long, default_value_t = DEFAULT_BATCH, value_parser = value_parser!(c_int).range(1..=MAX_BATCH))]
     batch: c_int,
-    #[command(flatten)]
-    placement: Placement,
-    #[command(flatten)]
-    output: Output,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize, Deserialize)]
@@ -66,11 +62,9 @@ struct Row {
     pairs: Pairs,
 }
 
-pub fn run(options: &Options) -> Result<()> {
-    check_call()?;
-    let rig = Rig::new(&options.placement)?;
+pub fn measure(options: &Options, rig: &Rig) -> Result<NoCopy> {
     let &Options { pages, batch, .. } = options;
-    let measure = |&kind: &Kind| {
+    let row = |&kind: &Kind| {
         let page_kind = match kind {
             Kind::Small => PageKind::Small,
             Kind::Thp => PageKind::Thp,
@@ -87,10 +81,8 @@ pub fn run(options: &Options) -> Result<()> {
             pairs: Pairs::measure(options.pairs, calls, |call| trial::run(&plan, call))?,
         })
     };
-    options.output.record(&rig, || {
-        let rows = rig.with_spinner(|| with_progress(&options.kinds, measure))?;
-        Ok(Results::NoCopy(NoCopy { pages, batch, rows }))
-    })
+    let rows = rig.with_spinner(|| with_progress(&options.kinds, row))?;
+    Ok(NoCopy { pages, batch, rows })
 }
 
 impl fmt::Display for NoCopy {

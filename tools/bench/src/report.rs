@@ -1,7 +1,7 @@
 //! Results as they are printed and stored.
 
 use crate::{
-    boots::Baseline, no_copy::NoCopy, rig::Rig, shapes::Shapes, stalls::Stalls, threads::Threads,
+    baseline::Baseline, no_copy::NoCopy, rig::Rig, shapes::Shapes, stalls::Stalls, threads::Threads,
 };
 use anyhow::{ensure, Context, Result};
 use clap::Args;
@@ -106,18 +106,6 @@ impl Output {
         }
         Ok(writeln!(io::stdout(), "{report}")?)
     }
-}
-
-/// Maps `items`, and says on stderr which one is being measured.
-pub fn with_progress<T: fmt::Display, R>(
-    items: &[T],
-    mut measure: impl FnMut(&T) -> Result<R>,
-) -> Result<Vec<R>> {
-    let step = |(index, item)| {
-        eprintln!("[{}/{}] {item}", index + 1, items.len());
-        measure(item).with_context(|| item.to_string())
-    };
-    items.iter().enumerate().map(step).collect()
 }
 
 #[derive(Args)]

@@ -1,15 +1,15 @@
 //! Both calls and the plain copy, shape by shape.
 
 use crate::copy::{self, Limit};
-use crate::report::{with_progress, Output, Results};
-use crate::rig::{Placement, Rig};
+use crate::progress::with_progress;
+use crate::rig::Rig;
 use crate::shape::{positive, Input, Plan, Shape, PAGES_PER_HUGE};
 use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
 use crate::tuning::Tuning;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use move_pages2_numa::{check_call, free_hugetlb_pages, hugetlb_pool, Call};
+use move_pages2_numa::{free_hugetlb_pages, hugetlb_pool, Call};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeSet, fmt};
 
@@ -28,10 +28,6 @@ pub struct Options {
     input: Input,
     #[command(flatten)]
     tuning: Tuning,
-    #[command(flatten)]
-    placement: Placement,
-    #[command(flatten)]
-    output: Output,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -61,17 +57,15 @@ fn possible_shapes(input: Input, source: u32) -> Vec<Shape> {
     shapes
 }
 
-pub fn run(options: &Options) -> Result<()> {
-    check_call()?;
-    let rig = Rig::new(&options.placement)?;
+pub fn measure(options: &Options, rig: &Rig) -> Result<Shapes> {
     let &Options { input, tuning, .. } = options;
     let shapes = if options.shapes.is_empty() {
         possible_shapes(input, rig.source)
     } else {
         options.shapes.clone()
     };
-    let measure = |&shape: &Shape| {
-        let plan = Plan::new(shape, input, &rig);
+    let row = |&shape: &Shape| {
+        let plan = Plan::new(shape, input, rig);
         let calls = [Call::MovePages, tuning.call()];
         Ok(Row {
             shape,
@@ -81,13 +75,11 @@ pub fn run(options: &Options) -> Result<()> {
                 .transpose()?,
         })
     };
-    options.output.record(&rig, || {
-        let rows = rig.with_spinner(|| with_progress(&shapes, measure))?;
-        Ok(Results::Shapes(Shapes {
-            input,
-            tuning,
-            rows,
-        }))
+    let rows = rig.with_spinner(|| with_progress(&shapes, row))?;
+    Ok(Shapes {
+        input,
+        tuning,
+        rows,
     })
 }
 

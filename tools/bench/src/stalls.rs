@@ -4,8 +4,8 @@
 //! Telling stalls by the fault and not by a threshold keeps interrupts and preemption out of
 //! the count, and keeps short stalls in.
 
-use crate::report::{with_progress, Output, Results};
-use crate::rig::{Placement, Rig};
+use crate::progress::with_progress;
+use crate::rig::Rig;
 use crate::shape::{positive, Input, Plan, Shape};
 use crate::table::{whole, Table};
 use crate::trial::{median, Sample, Trial};
@@ -14,7 +14,7 @@ use anyhow::{anyhow, Result};
 use clap::{value_parser, Args};
 use fastrand::Rng;
 use libc::c_int;
-use move_pages2_numa::{check_call, pin_thread, quantile, Call, RaiseOnDrop, PAGE_SIZE};
+use move_pages2_numa::{pin_thread, quantile, Call, RaiseOnDrop, PAGE_SIZE};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fmt, mem, sync::mpsc, thread, time::Instant};
@@ -36,10 +36,6 @@ pub struct Options {
     runs: u32,
     #[command(flatten)]
     input: Input,
-    #[command(flatten)]
-    placement: Placement,
-    #[command(flatten)]
-    output: Output,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -124,15 +120,13 @@ fn run_with_reader(plan: &Plan, call: Call, input: Input, cpu: u32) -> Result<(S
     })
 }
 
-pub fn run(options: &Options) -> Result<()> {
-    check_call()?;
-    let rig = Rig::new(&options.placement)?;
+pub fn measure(options: &Options, rig: &Rig) -> Result<Stalls> {
     let &Options {
         shape, input, mode, ..
     } = options;
     let reader_cpu = rig.second_cpu()?;
     pin_thread(rig.cpu)?;
-    let plan = Plan::new(shape, input, &rig);
+    let plan = Plan::new(shape, input, rig);
     let batches = [None]
         .into_iter()
         .chain(options.batches.iter().copied().map(Some));
@@ -147,33 +141,31 @@ pub fn run(options: &Options) -> Result<()> {
     let rounds: Vec<_> = (0..=options.runs)
         .map(|round| if round == 0 { "warm-up" } else { "stalls" })
         .collect();
-    options.output.record(&rig, || {
-        let mut seeds = Rng::with_seed(input.seed);
-        let mut warm = false;
-        with_progress(&rounds, |_| {
-            let input = Input {
-                seed: seeds.u64(..),
-                ..input
-            };
-            for row in &mut rows {
-                let call = row
-                    .batch
-                    .map_or(Call::MovePages, |batch| Tuning { mode, batch }.call());
-                let (sample, stalls) = run_with_reader(&plan, call, input, reader_cpu)?;
-                if warm {
-                    row.samples.push(sample);
-                    row.stall_nanoseconds.extend(stalls);
-                }
+    let mut seeds = Rng::with_seed(input.seed);
+    let mut warm = false;
+    with_progress(&rounds, |_| {
+        let input = Input {
+            seed: seeds.u64(..),
+            ..input
+        };
+        for row in &mut rows {
+            let call = row
+                .batch
+                .map_or(Call::MovePages, |batch| Tuning { mode, batch }.call());
+            let (sample, stalls) = run_with_reader(&plan, call, input, reader_cpu)?;
+            if warm {
+                row.samples.push(sample);
+                row.stall_nanoseconds.extend(stalls);
             }
-            warm = true;
-            Ok(())
-        })?;
-        Ok(Results::Stalls(Stalls {
-            shape,
-            input,
-            mode,
-            rows,
-        }))
+        }
+        warm = true;
+        Ok(())
+    })?;
+    Ok(Stalls {
+        shape,
+        input,
+        mode,
+        rows,
     })
 }
 

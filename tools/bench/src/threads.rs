@@ -1,8 +1,8 @@
 //! The crate's range helper with several threads and with one, beside a plain copy with as many.
 
 use crate::copy::Parallel;
-use crate::report::{with_progress, Output, Results};
-use crate::rig::{Placement, Rig};
+use crate::progress::with_progress;
+use crate::rig::Rig;
 use crate::shape::{parse_pages, positive, Plan};
 use crate::table::{ratio, whole, Table};
 use crate::trial::{median, Pairs, Sample, Trial};
@@ -10,7 +10,7 @@ use crate::tuning::{Mode, Tuning};
 use anyhow::{ensure, Result};
 use clap::{value_parser, Args};
 use move_pages2::Mover;
-use move_pages2_numa::{check_call, Mapping, PageKind};
+use move_pages2_numa::{Mapping, PageKind};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -27,10 +27,6 @@ pub struct Options {
     pairs: u32,
     #[command(flatten)]
     tuning: Tuning,
-    #[command(flatten)]
-    placement: Placement,
-    #[command(flatten)]
-    output: Output,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -83,9 +79,7 @@ fn move_range(memory: &Mapping, node: u32, tuning: Tuning, threads: u32) -> Resu
 }
 
 /// Nothing is pinned and nothing spins: the threads need the CPUs.
-pub fn run(options: &Options) -> Result<()> {
-    check_call()?;
-    let rig = Rig::new(&options.placement)?;
+pub fn measure(options: &Options, rig: &Rig) -> Result<Threads> {
     let &Options { pages, tuning, .. } = options;
     let cpus = rig.machine.topology.allowed_cpus.len();
     let mut cases = Vec::new();
@@ -98,7 +92,7 @@ pub fn run(options: &Options) -> Result<()> {
             cases.push(Case { kind, threads });
         }
     }
-    let measure = |&case: &Case| {
+    let row = |&case: &Case| {
         let plan = Plan::range(pages, case.kind, rig.source, rig.target);
         let mut plain = Parallel::new(&plan)?;
         let mut copies = [Vec::new(), Vec::new()];
@@ -113,12 +107,10 @@ pub fn run(options: &Options) -> Result<()> {
         let copy = Some(Pairs { reference, subject });
         Ok(Row { case, pairs, copy })
     };
-    options.output.record(&rig, || {
-        Ok(Results::Threads(Threads {
-            pages,
-            tuning,
-            rows: with_progress(&cases, measure)?,
-        }))
+    Ok(Threads {
+        pages,
+        tuning,
+        rows: with_progress(&cases, row)?,
     })
 }
 
