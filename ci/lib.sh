@@ -59,5 +59,5 @@ fails_with() {
 # Succeeds if the JSON on standard input passes the filter $1. Plain jq -e would accept no input.
 satisfies() { jq -en "input | $1"; }
 
-# Kernel parameters for suites that count pages, which background compaction would move too.
-export NO_COMPACTION='sysctl.vm.compaction_proactiveness=0 sysctl.vm.watermark_boost_factor=0'
+# Prints the kernel parameters for suites that count pages.
+no_compaction() { sed -n 's/^[a-z]/sysctl.&/p' "$ROOT/tests/support/no-compaction.conf" | paste -sd' '; }

@@ -7,7 +7,8 @@
 
 bench=$BIN/move-pages2-bench
 out=$BUILD/bench-suite
-export APPEND=$NO_COMPACTION
+APPEND=$(no_compaction)
+export APPEND
 
 # stores FILTER SUBCOMMAND ARGUMENT...: the result passes the jq filter, and can be shown again.
 stores() {

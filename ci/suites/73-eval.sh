@@ -8,7 +8,8 @@
 built=$(cargo test --release --no-run --message-format=json-render-diagnostics \
 	-p move-pages2-btree -p move-pages2-eval)
 failed=0
-export APPEND=$NO_COMPACTION
+APPEND=$(no_compaction)
+export APPEND
 
 # tests TARGET ARGUMENTS RUNNER...: runs a test program, which must pass at least one test.
 tests() {

@@ -25,7 +25,7 @@ counted() { "$@" || failures=1; }
 
 # in_guest FUNCTION ARGUMENT...: runs a function of this suite in a guest.
 in_guest() {
-	TOPOLOGY=${TOPOLOGY:-tiered} NODE_MB=${NODE_MB:-256} APPEND="$NO_COMPACTION ${APPEND:-}" \
+	TOPOLOGY=${TOPOLOGY:-tiered} NODE_MB=${NODE_MB:-256} APPEND="$(no_compaction) ${APPEND:-}" \
 		counted "$ROOT/ci/guest.sh" "$(printf '%q ' env BIN="$BIN" BUILD="$BUILD" "$0" "$@")"
 }
 

@@ -45,11 +45,14 @@ impl Drop for Knob {
     }
 }
 
-/// Stops background compaction, which would make pages busy, and watermark boosts, whose end would
-/// give a full node room.
-pub fn no_compaction() -> [Knob; 2] {
-    ["compaction_proactiveness", "watermark_boost_factor"]
-        .map(|name| Knob::set(format!("/proc/sys/vm/{name}"), 0))
+/// Applies `no-compaction.conf`, which the shell suites give their guests as kernel parameters.
+pub fn no_compaction() -> Vec<Knob> {
+    let lines = include_str!("../no-compaction.conf").lines();
+    lines
+        .filter(|line| !line.starts_with('#'))
+        .map(|line| line.split_once('=').expect("NAME=VALUE"))
+        .map(|(name, value)| Knob::set(format!("/proc/sys/{}", name.replace('.', "/")), value))
+        .collect()
 }
 
 /// Reads a file, without the final newline.
