@@ -2,7 +2,8 @@
 # The database evaluation: one guest for each topology, then tables and charts of all.
 
 EVAL_DIR ?= $(BUILD)/results
-EVAL_TOPOLOGIES ?= sockets chiplets tiered
+# In the order of the charts. Chiplets comes last: a small host distorts its four CPUs most.
+EVAL_TOPOLOGIES ?= sockets tiered chiplets
 EVAL_PASS ?= --records 1M --duration 0.4
 
 # The guest's CPUs, but at most the host's. With more workers than that, every
