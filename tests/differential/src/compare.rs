@@ -1,60 +1,13 @@
 //! One case: both calls on equal spaces, and the differences that the contract allows.
 
+use crate::coverage::Coverage;
 use crate::request::Request;
 use crate::space::{Area, Kind, Space, State};
+use crate::truth::{Entry, Folio, Folios};
 use fastrand::Rng;
-use libc::{EACCES, EBUSY, EFAULT, ENODEV, ENOENT};
-use move_pages2_test_support::{call, cgroup::Cgroup, disk::Ext4, pattern::Contents, PAGE};
-use std::collections::{BTreeMap, HashSet};
-use std::fmt;
-
-const ERRORS: [(i32, &str); 5] = [
-    (EACCES, "EACCES"),
-    (EBUSY, "EBUSY"),
-    (EFAULT, "EFAULT"),
-    (ENODEV, "ENODEV"),
-    (ENOENT, "ENOENT"),
-];
-
-/// What the agreeing cases contained.
-#[derive(Default)]
-pub struct Coverage {
-    statuses: BTreeMap<i32, usize>,
-    moved: BTreeMap<Kind, usize>,
-}
-
-impl Coverage {
-    pub fn gaps(&self, nodes: &[i32]) -> Vec<String> {
-        let errors = ERRORS.map(|(errno, name)| (-errno, name.to_owned()));
-        let statuses = nodes
-            .iter()
-            .map(|&node| (node, format!("node {node}")))
-            .chain(errors);
-        let kinds = Kind::ALL
-            .into_iter()
-            .filter(|kind| !self.moved.contains_key(kind));
-        let unseen = statuses.filter(|(status, _)| !self.statuses.contains_key(status));
-        unseen
-            .map(|(_, name)| name)
-            .chain(kinds.map(|kind| format!("{kind:?}")))
-            .collect()
-    }
-}
-
-impl fmt::Display for Coverage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let placed: usize = self.statuses.range(0..).map(|(_, count)| count).sum();
-        write!(
-            f,
-            "{} entries: {placed} placed",
-            self.statuses.values().sum::<usize>()
-        )?;
-        for (errno, name) in ERRORS {
-            write!(f, ", {} {name}", self.statuses.get(&-errno).unwrap_or(&0))?;
-        }
-        write!(f, "\n4 KiB pages that changed node: {:?}", self.moved)
-    }
-}
+use libc::{EBUSY, EFAULT, ENOENT, EXDEV};
+use move_pages2_test_support::{call, cgroup::Cgroup, disk::Ext4, knob, pattern::Contents, PAGE};
+use std::collections::HashSet;
 
 /// The status that an entry is due, going by what `move_pages` does with it alone.
 fn reference(page: usize, node: i32) -> i32 {
@@ -68,14 +21,35 @@ fn reference(page: usize, node: i32) -> i32 {
     }
 }
 
+/// What one `move_pages` call for each entry does to a space.
+struct Reference {
+    start: Vec<i32>,
+    status: Vec<i32>,
+    end: Vec<i32>,
+}
+
+impl Reference {
+    fn of(space: &Space, request: &Request) -> Self {
+        let start = space.locations();
+        let status = request
+            .entries()
+            .map(|(&page, &node)| reference(page, node));
+        Self {
+            start,
+            status: status.collect(),
+            end: space.locations(),
+        }
+    }
+}
+
 /// Before Linux 6.12, `move_pages` gives `EFAULT` for an anonymous page that was never there.
 fn is_absent_on_old_kernel(space: &Space, address: usize, statuses: [i32; 2]) -> bool {
     let absent = |state| matches!(state, State::Untouched | State::Discarded);
     statuses == [-ENOENT, -EFAULT]
         && call::kernel_version() < (6, 12)
-        && space.pages().any(|(area, page)| {
-            area.address(page) / PAGE == address / PAGE && absent(area.states[page])
-        })
+        && space
+            .find(address)
+            .is_some_and(|(area, page)| absent(area.states[page]))
 }
 
 /// Filled pages keep their contents, except that mode 3 may zero a named, private, writable one.
@@ -108,40 +82,30 @@ fn check_contents(space: &Space, request: &Request) -> Result<(), String> {
     Ok(())
 }
 
-/// Linux 6.10 and later may split a huge page that is mapped page by page when they migrate it.
-/// If only one call did, a page can end where any entry sent its folio, from its own last entry on.
-fn is_explained_by_split(
-    area: &Area,
-    page: usize,
-    found: i32,
-    request: &Request,
-    status: &[i32],
-) -> bool {
-    let altered = area.states.iter().any(|&state| state != State::Written);
-    let may_split = area.kind == Kind::Thp64K || (area.kind == Kind::Thp && altered);
-    if !may_split || call::kernel_version() < (6, 10) {
-        return false;
-    }
-    let folio = area.kind.pages_per_folio();
-    for (address, &status) in request
-        .pages
-        .iter()
-        .zip(status)
-        .rev()
-        .filter(|(_, &status)| status >= 0)
-    {
-        let named = address.wrapping_sub(area.start) / PAGE;
-        if named == page || (named / folio == page / folio && status == found) {
-            return status == found;
-        }
-    }
-    false
+/// `move_pages` takes a large folio whole to each of its targets in turn, and `move_pages2` doesn't.
+/// So a page of it may stay, or end on any of them. [`Folios::check`] is strict with the named ones.
+fn is_explained_by_targets(folio: &Folio, request: &Request, found: i32, start: i32) -> bool {
+    let may_differ = match folio.area.kind {
+        Kind::Hugetlb => !request.fits_one_round(),
+        kind => kind.pages_per_folio() > 1,
+    };
+    let is_target = folio.entries.iter().any(|entry| entry.target == found);
+    may_differ && folio.has_several_targets() && (is_target || found == start)
+}
+
+/// The entries that may give `EXDEV` where `move_pages` tries to move their folio.
+fn outvotable(folios: &Folios) -> HashSet<usize> {
+    let entries = folios.all().flat_map(|folio| {
+        let entries = folio.entries.iter();
+        entries.filter(|entry| folio.may_outvote(entry))
+    });
+    entries.map(|entry| entry.index).collect()
 }
 
 /// Each as `entry: page -> node`.
 fn entries_of_folio(area: &Area, page: usize, request: &Request) -> String {
     let folio = area.kind.pages_per_folio();
-    let entries = request.pages.iter().zip(&request.nodes).enumerate();
+    let entries = request.entries().enumerate();
     let lines = entries.filter_map(|(entry, (address, node))| {
         let named = address.checked_sub(area.start)? / PAGE;
         (named / folio == page / folio).then(|| format!("{entry}: {named} -> {node}"))
@@ -149,12 +113,60 @@ fn entries_of_folio(area: &Area, page: usize, request: &Request) -> String {
     lines.collect::<Vec<_>>().join(", ")
 }
 
+/// A fault to commit after `move_pages2`, as if it were that call's.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Sabotage {
+    /// Move a page elsewhere, in the request that is compared with move_pages
+    Misplace,
+    /// The same in the request that divides the space
+    Untrue,
+    /// Move every page elsewhere and back, twice
+    Recopy,
+}
+
 pub struct Case<'a> {
     pub seed: u64,
     pub nodes: &'a [i32],
     pub disk: &'a Ext4,
     pub cgroup: &'a Cgroup,
-    pub sabotage: bool,
+    pub sabotage: Option<Sabotage>,
+}
+
+/// Makes the call, and commits `sabotage`. Returns the statuses and how many base pages migrated.
+fn send(
+    request: &Request,
+    allowed: &[i32],
+    sabotage: Option<Sabotage>,
+) -> Result<(Vec<i32>, usize), String> {
+    let migrated = || knob::field("/proc/vmstat", "pgmigrate_success") as usize;
+    let before = migrated();
+    let call::Outcome { returned, status } =
+        call::move_pages2(&request.pages, &request.nodes, request.mode, request.batch);
+    let failed = status.iter().filter(|&&status| status < 0).count();
+    if returned != Ok(failed) {
+        return Err(format!(
+            "the call returned {returned:?} for {failed} failures"
+        ));
+    }
+
+    if let Some(sabotage) = sabotage {
+        let placed = request
+            .pages
+            .iter()
+            .zip(&status)
+            .filter(|(_, &node)| node >= 0);
+        let (pages, nodes): (Vec<usize>, Vec<i32>) = placed.unzip();
+        let other = |&node: &i32| allowed[usize::from(allowed[0] == node)];
+        let others = Vec::from_iter(nodes.iter().map(other));
+        if sabotage == Sabotage::Recopy {
+            for nodes in [&others, &nodes, &others, &nodes] {
+                call::move_pages(&pages, nodes);
+            }
+        } else if !pages.is_empty() {
+            call::move_pages(&pages[..1], &others[..1]);
+        }
+    }
+    Ok((status, migrated() - before))
 }
 
 impl Case<'_> {
@@ -168,79 +180,98 @@ impl Case<'_> {
         self.cgroup.allow_nodes(&allowed);
         let builder = rng.fork();
         let build = || Space::build(&mut builder.clone(), &allowed, self.disk);
+        let explain = |request: &Request, error| format!("{error}; {request}, cpuset {allowed:?}");
 
         let space = build();
         let request = Request::new(&mut rng, &space, self.nodes);
-        let Request {
-            pages,
-            nodes,
-            mode,
-            batch,
-        } = &request;
-        let start = space.locations();
-        let due: Vec<_> = pages
-            .iter()
-            .zip(nodes)
-            .map(|(&page, &node)| reference(page, node))
-            .collect();
-        let due_locations = space.locations();
+        let due = Reference::of(&space, &request);
         drop(space);
+        self.compare(&build(), &request, &allowed, &due, coverage)
+            .map_err(|error| explain(&request, error))?;
 
         let space = build();
-        let context = format!(
-            "{} entries, mode {mode}, batch {batch}, cpuset {allowed:?}",
-            pages.len()
-        );
-        let same_locations = |due: &[i32], status: &[i32], what: &str| {
-            let mut all = space.pages().zip(space.locations()).zip(due);
-            match all.find(|&(((area, page), found), &due)| {
-                found != due && !is_explained_by_split(area, page, found, &request, status)
-            }) {
-                Some((((area, page), found), due)) => Err(format!(
-                    "{what}: {} is on {found} and not {due}; {context}\nits folio's entries: {}",
+        let request = Request::dividing(&mut rng, &space, self.nodes);
+        self.divide(&space, &request, &allowed, coverage)
+            .map_err(|error| explain(&request, error))
+    }
+
+    fn compare(
+        &self,
+        space: &Space,
+        request: &Request,
+        allowed: &[i32],
+        due: &Reference,
+        coverage: &mut Coverage,
+    ) -> Result<(), String> {
+        if space.locations() != due.start {
+            return Err("the two spaces were built differently".into());
+        }
+        let sabotage = self.sabotage.filter(|&kind| kind == Sabotage::Misplace);
+        let (status, copied) = send(request, allowed, sabotage)?;
+        let folios = Folios::new(space, request, allowed);
+
+        let outvotable = outvotable(&folios);
+        for (entry, (&found, &due)) in status.iter().zip(&due.status).enumerate() {
+            let (page, node) = (request.pages[entry], request.nodes[entry]);
+            let is_outvoted =
+                found == -EXDEV && [node, -EBUSY].contains(&due) && outvotable.contains(&entry);
+            if found != due && !is_outvoted && !is_absent_on_old_kernel(space, page, [found, due]) {
+                let page = space.describe(page);
+                return Err(format!(
+                    "statuses differ: entry {entry}, {page} to node {node}, has {found} and not {due}"
+                ));
+            }
+        }
+        for (index, ((area, page), found)) in space.pages().zip(space.locations()).enumerate() {
+            let (start, due) = (due.start[index], due.end[index]);
+            let is_explained = |folio| is_explained_by_targets(folio, request, found, start);
+            if found != due && !folios.of(area, page).is_some_and(is_explained) {
+                return Err(format!(
+                    "locations differ: {} is on {found} and not {due}\nits folio's entries: {}",
                     space.describe(area.address(page)),
-                    entries_of_folio(area, page, &request)
-                )),
-                None => Ok(()),
+                    entries_of_folio(area, page, request)
+                ));
             }
-        };
-        same_locations(&start, &[], "the two spaces were built differently")?;
-        let call::Outcome { returned, status } = call::move_pages2(pages, nodes, *mode, *batch);
-        if let Some(entry) = status
-            .iter()
-            .position(|&status| status >= 0)
-            .filter(|_| self.sabotage)
-        {
-            call::move_pages(
-                &pages[entry..=entry],
-                &[allowed[usize::from(allowed[0] == status[entry])]],
-            );
-        }
-
-        for (entry, (&found, &due)) in status.iter().zip(&due).enumerate() {
-            if found != due && !is_absent_on_old_kernel(&space, pages[entry], [found, due]) {
-                let (page, node) = (space.describe(pages[entry]), nodes[entry]);
-                return Err(format!("statuses differ: entry {entry}, {page} to node {node}, has {found} and not {due}; {context}"));
+            if found != start {
+                *coverage.moved.entry(area.kind).or_default() += 1;
             }
         }
-        let failed = status.iter().filter(|&&status| status < 0).count();
-        if returned != Ok(failed) {
-            return Err(format!(
-                "the call returned {returned:?} for {failed} failures; {context}"
-            ));
+        folios.check(&status, copied)?;
+        check_contents(space, request)?;
+        for status in status {
+            *coverage.statuses.entry(status).or_default() += 1;
         }
-        same_locations(&due_locations, &status, "locations differ")?;
-        check_contents(&space, &request).map_err(|error| format!("{error}; {context}"))?;
+        Ok(())
+    }
 
-        status
-            .iter()
-            .for_each(|&status| *coverage.statuses.entry(status).or_default() += 1);
-        for ((area, _), _) in space
-            .pages()
-            .zip(start.iter().zip(&due_locations))
-            .filter(|(_, (from, to))| from != to)
-        {
-            *coverage.moved.entry(area.kind).or_default() += 1;
+    /// This request has no reference: `move_pages` would copy a huge page for each of its entries.
+    fn divide(
+        &self,
+        space: &Space,
+        request: &Request,
+        allowed: &[i32],
+        coverage: &mut Coverage,
+    ) -> Result<(), String> {
+        let sabotage = self.sabotage.filter(|&kind| kind != Sabotage::Misplace);
+        let (status, copied) = send(request, allowed, sabotage)?;
+        let folios = Folios::new(space, request, allowed);
+        folios.check(&status, copied)?;
+        check_contents(space, request)?;
+
+        // The compared requests are seldom divided enough to give this status.
+        for &status in status.iter().filter(|&&status| status == -EXDEV) {
+            *coverage.statuses.entry(status).or_default() += 1;
+        }
+        let round = |entry: &Entry| entry.index / request.round_len();
+        for folio in folios.all().filter(|folio| folio.has_several_targets()) {
+            let kind = folio.area.kind;
+            let seen = match folio.entries.first().map(round) == folio.entries.last().map(round) {
+                true => &mut coverage.divided,
+                false => &mut coverage.cut,
+            };
+            if kind.pages_per_folio() > 1 {
+                *seen.entry(kind).or_default() += 1;
+            }
         }
         Ok(())
     }

@@ -1,14 +1,18 @@
 //! Compares `move_pages2` with one `move_pages` call for each entry. It runs as root in a guest.
 //!
 //! A seed decides an address space and a request. The space is built twice, once for each call,
-//! and the statuses and the final location of every page must agree.
+//! and the statuses and the final location of every page must agree. A second request divides a
+//! third copy among the nodes. Both must report the truth, and copy nothing more than twice.
 
 mod compare;
+mod coverage;
 mod request;
 mod space;
+mod truth;
 
 use clap::{value_parser, Parser};
-use compare::{Case, Coverage};
+use compare::{Case, Sabotage};
+use coverage::Coverage;
 use move_pages2_numa::{pin_thread, preflight, Machine};
 use move_pages2_test_support::disk::{Ext4, Swap, DISK, SLOW_DISK};
 use move_pages2_test_support::knob::{self, Knob};
@@ -27,9 +31,9 @@ struct Options {
     /// The number of cases. From 50 on, they must also cover every status and kind of memory
     #[arg(long, default_value_t = 100, value_parser = value_parser!(u64).range(1..))]
     cases: u64,
-    /// Move a page once more after move_pages2, to show that the comparison then fails
-    #[arg(long)]
-    sabotage: bool,
+    /// Commit a fault after move_pages2, to show that the checks then fail
+    #[arg(long, value_name = "FAULT", num_args = 0..=1, default_missing_value = "misplace")]
+    sabotage: Option<Sabotage>,
 }
 
 const CASES_FOR_COVERAGE: u64 = 50;

@@ -3,6 +3,11 @@
 use crate::space::Space;
 use fastrand::Rng;
 use move_pages2_test_support::{call, PAGE};
+use std::{fmt, slice::Iter};
+
+/// The kernel reads at least this many entries at a time.
+const ROUND: usize = 4096;
+const DEFAULT_BATCH: usize = 512;
 
 pub struct Request {
     pub pages: Vec<usize>,
@@ -36,7 +41,7 @@ fn odd_address(rng: &mut Rng) -> usize {
 
 impl Request {
     pub fn new(rng: &mut Rng, space: &Space, nodes: &[i32]) -> Self {
-        // One in twenty is longer than the 4,096 entries that the kernel reads at a time.
+        // One in twenty is likely to be longer than a round.
         let count = if rng.u8(..20) == 0 {
             rng.usize(4000..5000)
         } else {
@@ -55,7 +60,7 @@ impl Request {
                 0 => (0, area.states.len()),
                 _ => (rng.usize(area.pages()), rng.usize(1..=count.div_ceil(8))),
             };
-            // Each change of target copies a huge page again, so few runs do that.
+            // With `move_pages`, each change of target copies a huge page again. Few runs do that.
             let mixed = rng.u8(..3) == 0 && len * area.kind.pages_per_folio() <= 4096;
             let stride = [1, 1, 1, 1, 2, 7, 0, -1][rng.usize(..8)];
             // A run may go a little beyond its area, into a hole or the next area.
@@ -80,5 +85,79 @@ impl Request {
             mode: call::ALL_MODES[rng.usize(..4)],
             batch: rng.i32(0..=1 << bits),
         }
+    }
+
+    /// Names each page once at most, and changes the target at any of them. It is either one long
+    /// run, which the end of a round cuts in a large folio if there is one, or fits one round.
+    pub fn dividing(rng: &mut Rng, space: &Space, nodes: &[i32]) -> Self {
+        let bits = rng.u32(3..=12);
+        let mut request = Self {
+            pages: Vec::new(),
+            nodes: Vec::new(),
+            mode: call::ALL_MODES[rng.usize(..4)],
+            batch: if rng.bool() {
+                0
+            } else {
+                rng.i32(8..=1 << bits)
+            },
+        };
+        let large = space
+            .areas
+            .iter()
+            .filter(|area| area.kind.pages_per_folio() > 1);
+        let area = rng.choice(Vec::from_iter(large)).unwrap_or(&space.areas[0]);
+        let cut = area.address(rng.usize(area.pages()));
+        if rng.u8(..3) > 0 {
+            let last = &space.areas[space.areas.len() - 1];
+            let run = cut - request.round_len() * PAGE..last.address(last.states.len());
+            request.pages.extend(run.step_by(PAGE));
+        } else {
+            let (all, sparseness) = (space.pages(), 1 << rng.usize(..5));
+            let some = all.filter(|_| rng.usize(..sparseness) == 0).take(ROUND);
+            request
+                .pages
+                .extend(some.map(|(area, page)| area.address(page)));
+            if rng.bool() {
+                rng.shuffle(&mut request.pages);
+            }
+        }
+
+        let (mean_run, mut target) = (1 << rng.usize(..10), node(rng, nodes));
+        for &page in &request.pages {
+            if rng.usize(..mean_run) == 0 || (page == cut && rng.u8(..4) > 0) {
+                target = node(rng, nodes);
+            }
+            request.nodes.push(target);
+        }
+        request
+    }
+
+    pub fn entries(&self) -> std::iter::Zip<Iter<'_, usize>, Iter<'_, i32>> {
+        self.pages.iter().zip(&self.nodes)
+    }
+
+    /// Where the kernel ends the first round of a long request: after whole batches, at least two.
+    pub fn round_len(&self) -> usize {
+        let batch = match self.batch {
+            0 => DEFAULT_BATCH,
+            batch => batch as usize,
+        };
+        ROUND.next_multiple_of(batch).max(2 * batch)
+    }
+
+    pub fn fits_one_round(&self) -> bool {
+        self.pages.len() <= self.round_len()
+    }
+
+    pub fn is_consecutive(&self) -> bool {
+        self.pages
+            .is_sorted_by(|one, next| one / PAGE + 1 == next / PAGE)
+    }
+}
+
+impl fmt::Display for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (count, mode, batch) = (self.pages.len(), self.mode, self.batch);
+        write!(f, "{count} entries, mode {mode}, batch {batch}")
     }
 }

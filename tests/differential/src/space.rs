@@ -305,11 +305,16 @@ impl Space {
         )
     }
 
+    /// The area that holds `address`, and the number of its page there.
+    pub fn find(&self, address: usize) -> Option<(&Area, usize)> {
+        self.areas.iter().find_map(|area| {
+            let page = address.checked_sub(area.start)? / PAGE;
+            area.pages().contains(&page).then_some((area, page))
+        })
+    }
+
     pub fn describe(&self, address: usize) -> String {
-        match self
-            .pages()
-            .find(|(area, page)| area.address(*page) / PAGE == address / PAGE)
-        {
+        match self.find(address) {
             Some((area, page)) => {
                 let forked = if area.forked { ", forked" } else { "" };
                 format!(

@@ -22,10 +22,13 @@ pub const PAGE: usize = 4096;
 /// Bytes in a huge page.
 pub const HUGE_PAGE: usize = 2 << 20;
 
-/// Whether this is a guest of `ci/guest.sh`, whose root is an overlay on the host's files.
+/// Whether this is a throwaway guest: its root is an overlay on the host's files, or its first disk
+/// is marked as scratch space by its serial number.
 pub fn in_guest() -> bool {
-    std::path::Path::new("/sys/bus/virtio/drivers/9pnet_virtio").exists()
-        && knob::read("/proc/mounts").contains("lowerdir=/host,")
+    let serial = std::fs::read_to_string("/sys/block/vda/serial");
+    serial.is_ok_and(|serial| serial == "move-pages2-scratch")
+        || (std::path::Path::new("/sys/bus/virtio/drivers/9pnet_virtio").exists()
+            && knob::read("/proc/mounts").contains("lowerdir=/host,"))
 }
 
 /// Returns the result of a libc call, or panics with `errno` if it is negative.

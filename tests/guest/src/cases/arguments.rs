@@ -22,7 +22,7 @@ tests!(Core: [
     count_above_int_max_is_e2big,
     checks_come_in_order,
     sysctl_switches_the_call_off_and_on,
-    sysctl_takes_only_0_and_1,
+    sysctl_takes_only_0_to_2,
 ]);
 
 const TOO_MANY: usize = i32::MAX as usize + 1;
@@ -170,13 +170,13 @@ fn sysctl_switches_the_call_off_and_on() {
     expect_moved(&region.pages(), FAR, ASYNC);
 }
 
-fn sysctl_takes_only_0_and_1() {
+fn sysctl_takes_only_0_to_2() {
     let mode = std::fs::metadata(knob::ENABLED)
         .unwrap()
         .permissions()
         .mode();
     assert_eq!(mode & 0o7777, 0o644);
-    for value in ["2", "-1", "on"] {
+    for value in ["3", "-1", "on"] {
         let error = std::fs::write(knob::ENABLED, value).expect_err(value);
         assert_eq!(error.raw_os_error(), Some(EINVAL));
         assert_eq!(knob::number(knob::ENABLED), 1);

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! Full nodes, empty pools and cgroups at their limit.
 
-use libc::{EBUSY, ENOMEM};
+use libc::{EBUSY, ENOMEM, EXDEV};
 use support::call::{locations, move_pages2, ALL_MODES, ASYNC, SYNC, UNWRITTEN};
 use support::cgroup::Cgroup;
 use support::hugetlb::Pool;
@@ -14,6 +14,7 @@ use crate::rig::check::{
     assert_achievable, assert_all, assert_report, assert_true_report, expect, expect_moved,
     expect_true,
 };
+use crate::rig::folios::cut_at;
 use crate::rig::region::{pages_of, Kind, Region};
 use crate::rig::{BATCH_MAX, FAR, HOME, NEAR};
 
@@ -136,6 +137,19 @@ fn huge_pages_to_a_full_node() {
                 FAR => hugetlb.assert_sound(mode),
                 _ => hugetlb.assert_intact(),
             }
+            status
+        });
+    }
+    // The page stays when its last target is full, which is what the first entries may have asked.
+    for (first, mode) in [(HOME, ASYNC), (NEAR, SYNC)] {
+        full.assert_refuses(mode, || {
+            expect_moved(&hugetlb.pages(), HOME, ASYNC);
+            let nodes = cut_at(200, [first, FAR], 512);
+            let status = expect_true(&hugetlb.pages(), &nodes, mode, &[ENOMEM, EXDEV]);
+            let stayed = status[511] == -ENOMEM && first == HOME;
+            let due = if stayed { HOME } else { -EXDEV };
+            assert_all("entries for the first target", &status[..200], due);
+            hugetlb.assert_intact();
             status
         });
     }

@@ -5,22 +5,28 @@ use std::fs::File;
 use std::os::fd::{AsRawFd, FromRawFd};
 
 use libc::{EBUSY, MAP_PRIVATE, MAP_SHARED};
-use support::call::{ASYNC, SYNC_NO_COPY};
+use support::call::{ASYNC, SYNC, SYNC_NO_COPY};
 use support::knob::{self, Knob};
 use support::pattern::Contents;
 use support::pin::Pin;
 use support::{succeed, PAGE};
 
 use crate::rig::check::{assert_all, expect_all, expect_moved};
+use crate::rig::folios::{send, striped, won_by};
 use crate::rig::region::{Region, READ_WRITE};
-use crate::rig::{HOME, PEER};
+use crate::rig::{HOME, PEER, ROUND};
 
-tests!(Gigantic: [private_page_moves, recycled_page_table_does_not_look_shared]);
+tests!(Gigantic: [
+    private_page_moves,
+    consecutive_run_with_two_targets,
+    recycled_page_table_does_not_look_shared,
+]);
 
 const BYTES: usize = 1 << 30;
 const PAGES: usize = BYTES / PAGE;
 
-fn private_page_moves() {
+/// A private page, and the indices of those base pages that are filled.
+fn sampled_page() -> (Region, Vec<usize>) {
     let region = Region::map(
         PAGES,
         MAP_PRIVATE | libc::MAP_HUGETLB | libc::MAP_HUGE_1GB,
@@ -28,6 +34,11 @@ fn private_page_moves() {
     );
     let samples = Vec::from_iter((0..PAGES).step_by(511).chain([PAGES - 1]));
     samples.iter().for_each(|&index| region.fill_page(index));
+    (region, samples)
+}
+
+fn private_page_moves() {
+    let (region, samples) = sampled_page();
     let pages = Vec::from_iter(samples.iter().map(|&index| region.page(index)));
     for (node, mode, contents) in [
         (PEER, ASYNC, Contents::Pattern),
@@ -39,6 +50,32 @@ fn private_page_moves() {
             &Vec::from_iter(samples.iter().map(|&index| region.inspect(index))),
             contents,
         );
+    }
+}
+
+/// The page's entries fill 64 rounds, and either target may win.
+fn consecutive_run_with_two_targets() {
+    let (region, samples) = sampled_page();
+    let pages = region.pages();
+    // Whole rounds with one target, the first with the other node and then with the page's own.
+    // Then every round has both.
+    for (order, run, setting) in [
+        ([PEER, HOME], PAGES / 4, (ASYNC, 0)),
+        ([PEER, HOME], ROUND + 1, (SYNC, 3000)),
+        ([HOME, PEER], 1, (SYNC_NO_COPY, 0)),
+    ] {
+        let (what, nodes) = (format!("runs of {run}"), striped(&order, run, PAGES));
+        let sent = send(&what, &pages, &nodes, setting, PAGES);
+        assert!(
+            order.contains(&sent.found[0]),
+            "{what}: on {}",
+            sent.found[0]
+        );
+        sent.expect(&won_by(sent.found[0], &nodes));
+        let mut contents = samples.iter().map(|&index| region.inspect(index));
+        let may_be_zero = setting.0 == SYNC_NO_COPY && sent.copied > 0;
+        assert!(contents
+            .all(|found| found == Contents::Pattern || (found == Contents::Zeroes && may_be_zero)));
     }
 }
 

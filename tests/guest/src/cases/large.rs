@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use libc::{EBUSY, EFAULT};
 use support::call::{locations, move_pages2, ALL_MODES, ASYNC, SYNC, SYNC_LIGHT, SYNC_NO_COPY};
-use support::disk::{Gate, Swap, DISK};
 use support::knob::{self, Knob};
 use support::PAGE;
 
 use crate::rig::check::{assert_report, assert_same, expect, expect_all, expect_moved};
-use crate::rig::frame::{self, Flag};
+use crate::rig::frame::Flag;
+use crate::rig::obstacles::GatedSwap;
 use crate::rig::region::{pages_of, Kind, Region};
 use crate::rig::threads::{beside, Seat, Watched};
 use crate::rig::{BATCH_MAX, FAR, NEAR, SUBPAGES};
@@ -133,18 +133,11 @@ fn unsplittable_folio_is_busy() {
 }
 
 fn sync_waits_for_writeback_before_splitting() {
-    let gate = Gate::before(DISK, 16);
-    // Only a solid-state disk takes a huge page in one piece.
-    knob::write("/sys/block/dm-0/queue/rotational", 0);
-    let _swap = Swap::on(Gate::DEVICE, 16);
+    let swap = GatedSwap::new();
     let region = Region::of(Kind::Thp, 1);
     let (pages, nodes) = (region.pages(), [FAR; SUBPAGES]);
     let outcome = thread::scope(|scope| {
-        let closed = gate.close();
-        region.advise(0..SUBPAGES, libc::MADV_PAGEOUT);
-        region.assert_intact();
-        region.assert_kind(Kind::PteMappedThp);
-        assert_eq!(frame::test(&pages[..1], Flag::Writeback), [true]);
+        let closed = swap.write_back(&region);
         let _fragmented = no_large_frames();
         for mode in [ASYNC, SYNC_LIGHT] {
             expect_all(&pages, FAR, mode, -EBUSY);

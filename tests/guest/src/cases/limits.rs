@@ -12,6 +12,7 @@ use support::process::thread_cpu_time;
 
 use crate::rig::arrays::Arrays;
 use crate::rig::check::{assert_achievable, assert_all, assert_report};
+use crate::rig::obstacles::while_isolated;
 use crate::rig::region::{Kind, Region};
 use crate::rig::threads::{beside, usage, Seat};
 use crate::rig::trace::Event;
@@ -106,25 +107,27 @@ fn working_memory_is_given_back() {
     assert!(kept < 1 << 20, "{kept} bytes stay charged");
 }
 
-/// Counts how often the caller sleeps for a page that looks isolated and never comes back.
+/// Counts how often the caller sleeps for a page that another task has isolated and keeps.
 fn hopeless_page_is_waited_for_once() {
-    let (event, placed) = (Event::open("move_pages2/move_pages2"), Region::small(1));
+    let (hopeless, placed) = (Region::small(1), Region::small(1));
     let sleeps = |rounds| {
         let round = |first, rest| [vec![first], vec![rest; ROUND - 1]].concat().repeat(rounds);
-        let pages = [vec![event.ring_page()], vec![placed.page(0); ROUND - 1]]
+        let pages = [hopeless.pages(), vec![placed.page(0); ROUND - 1]]
             .concat()
             .repeat(rounds);
         let before = usage().ru_nvcsw;
         let outcome = move_pages2(&pages, &round(FAR, HOME), SYNC, 0);
         let sleeps = usage().ru_nvcsw - before;
-        assert_report("a perf ring buffer", &outcome, &round(-EBUSY, HOME));
+        assert_report("an isolated page", &outcome, &round(-EBUSY, HOME));
         sleeps
     };
-    assert_achievable(
-        "six rounds must not sleep thrice as often as one",
-        || (sleeps(1), sleeps(6)),
-        |&(one, six)| six < 3 * one + 50,
-    );
+    while_isolated(hopeless.page(0), || {
+        assert_achievable(
+            "six rounds must not sleep thrice as often as one",
+            || (sleeps(1), sleeps(6)),
+            |&(one, six)| six < 3 * one + 50,
+        )
+    });
 }
 
 fn largest_batch_yields_the_cpu() {

@@ -20,38 +20,56 @@ macro_rules! tests {
 mod arguments;
 mod arrays;
 mod batch;
+mod draining;
 mod exhaustion;
 mod gigantic;
 mod injection;
+mod killing;
 mod kinds;
 mod large;
 mod limits;
+mod mseal;
 mod no_copy;
 mod number;
 mod permissions;
+mod pieces;
 mod races;
 mod repeats;
+mod scattered;
+mod seccomp;
 mod signals;
 mod state;
 mod statuses;
 mod tracepoint;
+mod underused;
+mod unlisted;
+mod unsplittable;
 mod waiting;
 
 pub fn all() -> Vec<Test> {
     let topics = [
         arguments::tests,
         number::tests,
+        mseal::tests,
         statuses::tests,
         kinds::tests,
         state::tests,
         repeats::tests,
+        pieces::tests,
+        unsplittable::tests,
+        scattered::tests,
         arrays::tests,
         batch::tests,
         waiting::tests,
+        draining::tests,
+        unlisted::tests,
         races::tests,
         signals::tests,
+        killing::tests,
         no_copy::tests,
+        underused::tests,
         permissions::tests,
+        seccomp::tests,
         tracepoint::tests,
         limits::tests,
         exhaustion::tests,

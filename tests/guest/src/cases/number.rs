@@ -29,12 +29,12 @@ tests!(
     Stock: [probe_is_harmless_without_the_call],
 );
 
-fn probe(third: usize) -> Returned {
+pub fn probe(third: usize) -> Returned {
     // SAFETY: there are no entries, and as `mseal` it is an empty range.
     unsafe { raw(0, 0, third, 0, 0, 0) }
 }
 
-fn is_sealed(region: &Region) -> bool {
+pub fn is_sealed(region: &Region) -> bool {
     match returned(region.on_range(libc::SYS_mprotect, 0..1, READ_WRITE)) {
         Ok(_) => false,
         Err(EPERM) => true,
@@ -43,7 +43,7 @@ fn is_sealed(region: &Region) -> bool {
 }
 
 /// Checks what a call of `mseal` on `region` did.
-fn assert_stock_mseal(region: Region, result: Returned) {
+pub fn assert_stock_mseal(region: Region, result: Returned) {
     let has_mseal = shares_number_with_mseal();
     assert_eq!(result, if has_mseal { Ok(0) } else { Err(ENOSYS) });
     assert_eq!(is_sealed(&region), has_mseal);

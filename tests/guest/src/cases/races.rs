@@ -4,9 +4,11 @@
 use std::io::{Read, Write};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
+use std::time::{Duration, Instant};
 
-use libc::{EACCES, EBUSY};
+use libc::{EACCES, EBUSY, ENOMEM};
 use support::call::{locations, move_pages2, ALL_MODES, ASYNC, COPYING_MODES, SYNC, SYNC_NO_COPY};
+use support::cgroup::Cgroup;
 use support::pattern::Contents;
 use support::process::Child;
 use support::{succeed, wait_until, PAGE};
@@ -14,13 +16,13 @@ use support::{succeed, wait_until, PAGE};
 use super::arrays::interrupted;
 use crate::rig::arrays::{Array, Arrays};
 use crate::rig::check::{
-    assert_all, assert_report, assert_same, assert_true_report, expect_moved, expect_true,
+    assert_achievable, assert_all, assert_report, assert_same, assert_true_report, expect_moved,
+    expect_true,
 };
 use crate::rig::frame::{self, Flag};
 use crate::rig::region::{Kind, Region};
 use crate::rig::threads::{beside, on_other_cpu, Seat};
-use crate::rig::trace::Event;
-use crate::rig::{hugetlb_pools, FAR, HOME, NEAR, ROUND};
+use crate::rig::{hugetlb_pools, FAR, HOME, NEAR, PEER, ROUND};
 
 tests!(Core: [
     page_just_faulted_on_this_cpu_moves,
@@ -32,10 +34,37 @@ tests!(Core: [
     two_waiting_callers_both_succeed,
     fork_during_a_copying_move,
     fork_during_a_move_without_copy,
+    cpuset_loses_and_regains_the_target,
 ]);
 
 /// Few enough pages to stay in a CPU's batch, off the LRU lists.
 const FEW: usize = 5;
+
+/// Moves pages that may be in another CPU's batch. Mode 0 gives that CPU 50 ms, which a busy host can
+/// overrun. It may fail only then, and gets further tries.
+#[track_caller]
+fn expect_drained_and_moved(pages: &[usize], node: i32, mode: i32) {
+    if mode != ASYNC {
+        return expect_moved(pages, node, mode);
+    }
+    let nodes = vec![node; pages.len()];
+    let arrived = || {
+        let (before, start) = (locations(pages), Instant::now());
+        let outcome = move_pages2(pages, &nodes, ASYNC, 0);
+        let reasons = excuses(start);
+        assert_true_report("mode 0", pages, &nodes, &before, &outcome, reasons);
+        outcome.status == nodes
+    };
+    assert_achievable("the pages must move", arrived, |&all| all);
+}
+
+/// Why an entry may have failed in a mode 0 call that began at `start` and needed a drain.
+fn excuses(start: Instant) -> &'static [i32] {
+    match start.elapsed() > Duration::from_millis(40) {
+        true => &[EBUSY],
+        false => &[],
+    }
+}
 
 fn fresh_pages_move(fault_in: fn(&Region)) {
     for mode in ALL_MODES {
@@ -44,7 +73,7 @@ fn fresh_pages_move(fault_in: fn(&Region)) {
                 let region = Region::map(FEW, flags, None);
                 fault_in(&region);
                 let off_lru = frame::test(&region.pages(), Flag::Lru).contains(&false);
-                expect_moved(&region.pages(), FAR, mode);
+                expect_drained_and_moved(&region.pages(), FAR, mode);
                 region.assert_sound(mode);
                 off_lru
             });
@@ -62,23 +91,22 @@ fn page_just_faulted_on_another_cpu_moves() {
 
 /// The first round makes the kernel drain every CPU in vain, and must not be the last to do so.
 fn page_faulted_on_another_cpu_in_mid_call_moves() {
-    let (event, placed) = (Event::open("move_pages2/move_pages2"), Region::small(1));
+    let (busy, placed) = (Region::small(1), Region::small(1));
+    let _held = busy.hold_in_a_pipe(0);
     wait_until("a move has met pages that are off the LRU", || {
         let late = Region::untouched(FEW);
-        let pages = [
-            vec![event.ring_page()],
-            vec![placed.page(0); ROUND - 1],
-            late.pages(),
-        ]
-        .concat();
+        let pages = [busy.pages(), vec![placed.page(0); ROUND - 1], late.pages()].concat();
         let mut nodes = [vec![FAR], vec![HOME; ROUND - 1], vec![FAR; FEW]].concat();
         let arrays = Arrays::new(&pages, &nodes);
-        let mut off_lru = false;
+        let (mut off_lru, start) = (false, Instant::now());
         let result = interrupted(&arrays, ASYNC, Array::Status, 0, |_| {
             on_other_cpu(|| late.fill());
             off_lru = frame::test(&late.pages(), Flag::Lru).contains(&false);
         });
         nodes[0] = -EBUSY;
+        if excuses(start).contains(&-arrays.status()[ROUND]) {
+            return false;
+        }
         assert_report("late pages", &arrays.outcome(result), &nodes);
         late.assert_on(FAR);
         late.assert_intact();
@@ -100,7 +128,7 @@ fn page_just_advised_on_another_cpu_moves() {
                 "advice",
                 on_other_cpu(|| region.on_range(call, 0..FEW, argument)),
             );
-            expect_moved(&region.pages(), FAR, mode);
+            expect_drained_and_moved(&region.pages(), FAR, mode);
             region.assert_sound(mode);
         }
     }
@@ -110,8 +138,8 @@ fn page_just_moved_on_another_cpu_moves() {
     for kind in [Kind::Small, Kind::Tmpfs] {
         let region = Region::of(kind, FEW);
         for mode in ALL_MODES {
-            on_other_cpu(|| expect_moved(&region.pages(), NEAR, mode));
-            expect_moved(&region.pages(), FAR, mode);
+            on_other_cpu(|| expect_drained_and_moved(&region.pages(), NEAR, mode));
+            expect_drained_and_moved(&region.pages(), FAR, mode);
             region.assert_sound(mode);
         }
     }
@@ -247,4 +275,36 @@ fn fork_during_a_copying_move() {
 
 fn fork_during_a_move_without_copy() {
     fork_during_a_move(SYNC_NO_COPY);
+}
+
+/// The cpuset may change at any point of a bulk allocation. The kernel then moves pages too.
+fn cpuset_loses_and_regains_the_target() {
+    const FLIPS: u64 = 40;
+    let (group, region) = (Cgroup::new("cpuset"), Region::small(8));
+    let (pages, flips) = (region.pages(), AtomicU64::new(0));
+    group.enter();
+    let flip = || {
+        group.allow_nodes(&[HOME, PEER, NEAR]);
+        group.allow_nodes(&[HOME, PEER, NEAR, FAR]);
+        thread::sleep(Duration::from_millis(1));
+        flips.fetch_add(1, Ordering::Relaxed);
+    };
+    let (mut arrived, mut refused) = (false, false);
+    beside(Seat::OtherCpu, flip, || {
+        wait_until("calls have met the cpuset both ways", || {
+            for node in [FAR, NEAR].repeat(20) {
+                let outcome = move_pages2(&pages, &[node; 8], ASYNC, 2);
+                let due = |&status: &i32| match [EACCES, EBUSY, ENOMEM].contains(&-status) {
+                    true => status,
+                    false => node,
+                };
+                let due = Vec::from_iter(outcome.status.iter().map(due));
+                assert_report("a changing cpuset", &outcome, &due);
+                arrived |= due.contains(&FAR);
+                refused |= due.contains(&-EACCES);
+            }
+            arrived && refused && flips.load(Ordering::Relaxed) >= FLIPS
+        })
+    });
+    region.assert_intact();
 }

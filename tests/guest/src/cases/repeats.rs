@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! Several entries for one folio.
 
-use libc::{EACCES, EBUSY, ENODEV};
-use support::call::{locations, move_pages2, ALL_MODES, ASYNC, COPYING_MODES, SYNC_NO_COPY};
+use libc::{EACCES, EBUSY, ENODEV, EXDEV};
+use support::call::{locations, ALL_MODES, ASYNC, COPYING_MODES, SYNC_NO_COPY};
 use support::pattern::Contents;
 use support::pin::Pin;
 use support::process::Child;
 use support::PAGE;
 
-use crate::rig::check::{assert_report, expect, expect_all, expect_moved};
+use crate::rig::check::{expect, expect_all, expect_moved};
+use crate::rig::folios::{send, won_by};
 use crate::rig::region::{pages_of, Kind, Region};
 use crate::rig::{hugetlb_pools, Random, FAR, HOME, NEAR, NOWHERE, PEER, ROUND};
 
@@ -17,8 +18,8 @@ tests!(Core: [
     repeats_share_failure,
     subpages_share_failure,
     last_target_wins,
-    last_target_wins_among_subpages,
-    repeat_sees_what_another_subpage_did,
+    subpages_with_different_targets,
+    repeat_is_true_whatever_another_subpage_asks,
     runs_in_a_huge_page_end_where_they_should,
     failed_last_entry_undoes_nothing,
     conflicts_across_batches,
@@ -95,40 +96,30 @@ fn last_target_wins() {
     }
 }
 
-fn last_target_wins_among_subpages() {
+/// Each subpage of a transparent huge page gets its way. Of a hugetlb page's, the last does.
+fn subpages_with_different_targets() {
     let _pools = hugetlb_pools(1);
     for kind in LARGE_KINDS {
-        // The other kinds may be split by their second move.
-        let conflicts = if [Kind::Thp, Kind::Hugetlb].contains(&kind) {
-            &CONFLICTS[..]
-        } else {
-            &CONFLICTS[..4]
-        };
-        for (nodes, mode) in conflicts.iter().zip(COPYING_MODES.into_iter().cycle()) {
+        for (nodes, mode) in CONFLICTS.into_iter().zip(COPYING_MODES.into_iter().cycle()) {
             let region = Region::of(kind, 1);
             let pages = Vec::from_iter((0..nodes.len()).map(|index| region.page(15 - 3 * index)));
-            assert_report(
-                &format!("{kind:?}"),
-                &move_pages2(&pages, nodes, mode, 0),
-                nodes,
-            );
-            region.assert_on(nodes[nodes.len() - 1]);
+            let sent = send(&format!("{kind:?}"), &pages, nodes, (mode, 0), kind.pages());
+            match kind {
+                Kind::Hugetlb => sent.expect(&won_by(nodes[nodes.len() - 1], nodes)),
+                _ => sent.expect(nodes),
+            }
             region.assert_intact();
         }
     }
 }
 
-fn repeat_sees_what_another_subpage_did() {
+fn repeat_is_true_whatever_another_subpage_asks() {
     let _pools = hugetlb_pools(1);
     for kind in LARGE_KINDS {
         let region = Region::of(kind, 1);
         let (pages, nodes) = ([0, 1, 0].map(|page| region.page(page)), [HOME, FAR, HOME]);
-        assert_report(
-            &format!("{kind:?}"),
-            &move_pages2(&pages, &nodes, ASYNC, 0),
-            &nodes,
-        );
-        assert_eq!(locations(&pages[..1]), [HOME], "{kind:?}");
+        let other = if kind == Kind::Hugetlb { -EXDEV } else { FAR };
+        expect(&pages, &nodes, ASYNC, 0, &[HOME, other, HOME]);
         region.assert_intact();
     }
 }
@@ -139,12 +130,13 @@ fn runs_in_a_huge_page_end_where_they_should() {
     for kind in [Kind::Thp, Kind::Hugetlb] {
         let region = Region::of(kind, 3);
         let _pin = Pin::new(region.page(512), PAGE);
+        let outvoted = |node| if kind == Kind::Hugetlb { -EXDEV } else { node };
         let runs = [
-            (100..200, HOME, HOME),
+            (100..200, HOME, outvoted(HOME)),
             (200..300, NOWHERE, -ENODEV),
             (300..512, FAR, FAR),
             (512..1024, FAR, -EBUSY),
-            (1024..1100, FAR, FAR),
+            (1024..1100, FAR, outvoted(FAR)),
             (1100..1536, NEAR, NEAR),
         ];
         let (mut pages, mut nodes, mut status) = (Vec::new(), Vec::new(), Vec::new());
@@ -153,10 +145,16 @@ fn runs_in_a_huge_page_end_where_they_should() {
             nodes.resize(pages.len(), node);
             status.resize(pages.len(), result);
         }
-        let outcome = move_pages2(&pages, &nodes, ASYNC, 0);
-        assert_report(&format!("{kind:?}"), &outcome, &status);
-        let heads = [0, 512, 1024].map(|page| region.page(page));
-        assert_eq!(locations(&heads), [FAR, HOME, NEAR], "{kind:?}");
+        send(
+            &format!("{kind:?}"),
+            &pages,
+            &nodes,
+            (ASYNC, 0),
+            region.count(),
+        )
+        .expect(&status);
+        let lasts = [511, 1023, 1535].map(|page| region.page(page));
+        assert_eq!(locations(&lasts), [FAR, HOME, NEAR], "{kind:?}");
         region.assert_intact();
     }
 }

@@ -1,12 +1,11 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! Only a fatal signal ends a call, and it does so within one batch.
 
-use std::ffi::c_void;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use support::call::{locations, ALL_MODES, ASYNC, SYNC};
-use support::{succeed, wait_until, PAGE};
+use support::{succeed, wait_until};
 
 use super::arrays::{interrupted, stretched};
 use super::tracepoint::printed;
@@ -15,6 +14,7 @@ use crate::rig::check::{assert_achievable, assert_report};
 use crate::rig::region::{Kind, Region};
 use crate::rig::threads::take_priority;
 use crate::rig::userfault::Trap;
+use crate::rig::victim::Victim;
 use crate::rig::{BATCH_MAX, FAR, HOME, KERNEL_ADDRESS, ROUND};
 
 tests!(Core: [
@@ -29,55 +29,6 @@ static HANDLED: AtomicUsize = AtomicUsize::new(0);
 
 extern "C" fn count_signal(_: i32) {
     HANDLED.fetch_add(1, Ordering::Relaxed);
-}
-
-/// A process that makes one call in this address space, so that its pages outlive it.
-struct Victim {
-    pid: libc::pid_t,
-    _stack: Region,
-}
-
-impl Victim {
-    fn start(count: usize, [pages, nodes, status]: [usize; 3], mode: i32, batch: i32) -> Self {
-        extern "C" fn run(arguments: *mut c_void) -> i32 {
-            // SAFETY: `start` stored six words there.
-            let [count, pages, nodes, status, mode, batch] =
-                unsafe { *arguments.cast::<[usize; 6]>() };
-            // SAFETY: `status` lies in a region, and the mode copies.
-            unsafe { support::call::raw(count, pages, nodes, status, mode as i32, batch as i32) }
-                .is_err()
-                .into()
-        }
-
-        let stack = Region::untouched(16);
-        for (index, word) in [count, pages, nodes, status, mode as usize, batch as usize]
-            .into_iter()
-            .enumerate()
-        {
-            stack.write(8 * index, word as u64);
-        }
-        let (bottom, top) = (stack.page(0), stack.page(15) + PAGE);
-        // SAFETY: the child has a stack of its own, which lives until `kill` has waited for it.
-        let pid =
-            unsafe { libc::clone(run, top as _, libc::CLONE_VM | libc::SIGCHLD, bottom as _) };
-        Self {
-            pid: succeed("clone", pid),
-            _stack: stack,
-        }
-    }
-
-    /// Sends `SIGKILL`, runs `meanwhile`, and returns its result if the signal ended the process.
-    fn kill<T>(self, meanwhile: impl FnOnce() -> T) -> Option<T> {
-        // SAFETY: `kill` touches no memory.
-        succeed("kill", unsafe { libc::kill(self.pid, libc::SIGKILL) });
-        let result = meanwhile();
-        let mut status = 0;
-        // SAFETY: `status` is writable.
-        succeed("waitpid", unsafe {
-            libc::waitpid(self.pid, &mut status, 0)
-        });
-        (libc::WIFSIGNALED(status) && libc::WTERMSIG(status) == libc::SIGKILL).then_some(result)
-    }
 }
 
 fn handled_signal_does_not_interrupt() {

@@ -35,7 +35,7 @@ tests!(Core: [
 ]);
 
 #[derive(Clone, Copy, PartialEq)]
-enum Obstacle {
+pub enum Obstacle {
     Writeback,
     /// `fsync` holds the lock while it waits for earlier writeback.
     Lock,
@@ -44,7 +44,7 @@ enum Obstacle {
 }
 
 /// A file page behind an obstacle, named between pages that are free to move.
-struct Scene {
+pub struct Scene {
     before: Region,
     blocked: Region,
     after: Region,
@@ -56,7 +56,7 @@ struct Scene {
 impl Scene {
     const BLOCKED: usize = 4;
 
-    fn new() -> Self {
+    pub fn new() -> Self {
         let gate = Gate::before(DISK, 16);
         let disk = Ext4::on(Gate::DEVICE, 16);
         let file = disk.create("blocked", PAGE);
@@ -75,12 +75,12 @@ impl Scene {
         }
     }
 
-    fn pages(&self) -> Vec<usize> {
+    pub fn pages(&self) -> Vec<usize> {
         pages_of(&[&self.before, &self.blocked, &self.after])
     }
 
     /// Raises the obstacle, which stands until the result is dropped.
-    fn obstruct<'s>(&'s self, scope: &'s Scope<'s, '_>, obstacle: Obstacle) -> Closed<'s> {
+    pub fn obstruct<'s>(&'s self, scope: &'s Scope<'s, '_>, obstacle: Obstacle) -> Closed<'s> {
         let closed = self.gate.close();
         self.blocked.fill();
         // SAFETY: the call touches no memory.
@@ -111,7 +111,12 @@ impl Scene {
         })
     }
 
-    fn assert_sound(&self, mode: i32) {
+    /// Waits for the writeback that an obstacle has left.
+    pub fn settle(&self) {
+        self.file.sync_all().unwrap();
+    }
+
+    pub fn assert_sound(&self, mode: i32) {
         self.before.assert_intact();
         self.blocked.assert_intact();
         self.after.assert_sound(mode);
@@ -129,7 +134,7 @@ fn gives_up(obstacle: Obstacle, mode: i32) {
         assert_report("with the obstacle", &caller.join(), &status);
         assert_eq!(locations(&scene.pages()), nodes);
     });
-    scene.file.sync_all().unwrap();
+    scene.settle();
     assert_report(
         "without the obstacle",
         &move_pages2(&scene.pages(), &[FAR; 9], mode, 0),
@@ -145,10 +150,7 @@ fn waits(obstacle: Obstacle, mode: i32, reasons: &[i32]) {
     let outcome = thread::scope(|scope| {
         let closed = scene.obstruct(scope, obstacle);
         let caller = scene.call(scope, mode);
-        match obstacle {
-            Obstacle::Migration => assert!(caller.sleeps_in_the_call(), "the call doesn't wait"),
-            _ => assert!(caller.waits_for_a_folio(), "the call doesn't wait"),
-        }
+        assert!(caller.stays_in_the_call(), "the call doesn't wait");
         // It holds up neither its other pages nor the address space.
         scene.before.assert_intact();
         scene.after.assert_sound(mode);
@@ -222,7 +224,7 @@ fn copy_on_write_during_a_wait_is_no_success() {
     let outcome = thread::scope(|scope| {
         let closed = scene.obstruct(scope, Obstacle::Writeback);
         let caller = Watched::spawn(scope, || move_pages2(&pages, &nodes, SYNC, 1024));
-        assert!(caller.waits_for_a_folio());
+        assert!(caller.stays_in_the_call());
         regions.iter().for_each(|region| region.fill_page(3));
         drop(closed);
         caller.join()

@@ -4,11 +4,16 @@
 pub mod arrays;
 pub mod check;
 pub mod compat;
+pub mod filter;
+pub mod folios;
 pub mod frame;
+pub mod hog;
+pub mod obstacles;
 pub mod region;
 pub mod threads;
 pub mod trace;
 pub mod userfault;
+pub mod victim;
 
 use support::hugetlb::Pool;
 
@@ -29,6 +34,8 @@ pub const SUBPAGES: usize = 512;
 pub const BATCH_MAX: i32 = 65_536;
 /// How many entries the kernel reads and reports at once, if the batch is a small power of two.
 pub const ROUND: usize = 4096;
+/// How many entries the kernel looks up under one hold of the mmap lock.
+pub const WINDOW: usize = 512;
 /// An address in the kernel's half.
 pub const KERNEL_ADDRESS: usize = 0xffff_ffff_8100_0000;
 

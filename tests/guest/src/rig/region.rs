@@ -8,9 +8,10 @@ use std::os::fd::{AsRawFd, FromRawFd};
 
 use numa::{Mapping, PageKind};
 use support::call::{locations, move_pages};
+use support::disk::Ext4;
 use support::knob::{self, Knob};
 use support::pattern::{self, Contents};
-use support::{succeed, PAGE};
+use support::{succeed, wait_until, PAGE};
 
 use super::check::{assert_all, assert_report};
 use super::frame::{self, Flag};
@@ -115,12 +116,53 @@ impl Region {
 
     /// A writable mapping of `file`, or of anonymous memory, with none of it touched.
     pub fn map(pages: usize, flags: i32, file: Option<&File>) -> Self {
+        Self::map_near(0, pages, READ_WRITE, flags, file)
+    }
+
+    /// Untouched anonymous memory at `address`, which must be free.
+    pub fn at(address: usize, pages: usize) -> Self {
+        let flags = libc::MAP_PRIVATE | libc::MAP_FIXED_NOREPLACE;
+        Self::map_near(address, pages, READ_WRITE, flags, None)
+    }
+
+    /// A filled, read-only huge page of a file on `disk`, confirmed to be on [`HOME`].
+    pub fn huge_file(disk: &Ext4) -> Self {
+        const ADDRESS: usize = 0x2000_0000_0000;
+        let flags = libc::MAP_SHARED | libc::MAP_FIXED_NOREPLACE;
+        let map =
+            |access, file: &File| Self::map_near(ADDRESS, SUBPAGES, access, flags, Some(file));
+        let file = disk.create("huge", SUBPAGES * PAGE);
+        map(READ_WRITE, &file).fill();
+        file.sync_all().unwrap();
+        // The kernel grants huge pages to program text that nobody has open for writing.
+        drop(file);
+        let file = File::open(disk.path("huge")).unwrap();
+        std::fs::remove_file(disk.path("huge")).unwrap();
+        let region = map(libc::PROT_READ | libc::PROT_EXEC, &file);
+        // The collapse needs page tables to be there.
+        region.assert_intact();
+        wait_until("the file has a huge page", || {
+            region.on_range(libc::SYS_madvise, 0..SUBPAGES, libc::MADV_COLLAPSE) == 0
+        });
+        region.assert_intact();
+        region.assert_kind(Kind::HugeTmpfs);
+        region.assert_on(HOME);
+        region
+    }
+
+    fn map_near(
+        address: usize,
+        pages: usize,
+        access: i32,
+        flags: i32,
+        file: Option<&File>,
+    ) -> Self {
+        assert_eq!(flags & libc::MAP_FIXED, 0);
         let (flags, fd) = file.map_or((flags | libc::MAP_ANONYMOUS, -1), |file| {
             (flags, file.as_raw_fd())
         });
-        // SAFETY: the kernel chooses a free address.
-        let start =
-            unsafe { libc::mmap(std::ptr::null_mut(), pages * PAGE, READ_WRITE, flags, fd, 0) };
+        // SAFETY: without `MAP_FIXED`, the call replaces no mapping.
+        let start = unsafe { libc::mmap(address as _, pages * PAGE, access, flags, fd, 0) };
         Self {
             start: succeed("mmap", start as i64) as usize,
             pages,

@@ -4,6 +4,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
 use std::thread::{self, Scope, ScopedJoinHandle};
+use std::time::Duration;
 
 use support::call::NUMBER;
 use support::process::thread_id;
@@ -101,7 +102,24 @@ impl<'scope, T: Send + 'scope> Watched<'scope, T> {
 
     /// Waits until the thread ends or sleeps in `move_pages2`, and returns whether it sleeps.
     pub fn sleeps_in_the_call(&self) -> bool {
-        self.settles(|| self.file("syscall").starts_with(&format!("{NUMBER} ")))
+        self.sleeps_in(NUMBER)
+    }
+
+    /// Like [`Self::sleeps_in_the_call`], but a short sleep doesn't count.
+    pub fn stays_in_the_call(&self) -> bool {
+        self.stays_in(NUMBER)
+    }
+
+    /// Whether the thread sleeps in the system call `number`, and still does a while later.
+    pub fn stays_in(&self, number: libc::c_long) -> bool {
+        self.sleeps_in(number) && {
+            thread::sleep(Duration::from_millis(100));
+            self.sleeps_in(number)
+        }
+    }
+
+    fn sleeps_in(&self, number: libc::c_long) -> bool {
+        self.settles(|| self.file("syscall").starts_with(&format!("{number} ")))
     }
 
     pub fn is_finished(&self) -> bool {

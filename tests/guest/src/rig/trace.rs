@@ -43,10 +43,10 @@ impl Event {
         }
     }
 
-    /// A mapped page that is on no LRU list, and never will be.
-    pub fn ring_page(&self) -> usize {
-        self.ring.inspect(0);
-        self.ring.page(0)
+    /// The ring's pages, which are mapped but on no LRU list, and never will be.
+    pub fn ring_pages(&self) -> Vec<usize> {
+        self.ring.contents();
+        self.ring.pages()
     }
 
     /// How often it has fired.

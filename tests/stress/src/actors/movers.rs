@@ -4,7 +4,7 @@ use crate::arena::{some_pages, Kind, Slot, ALL, ANY, SLOT_PAGES};
 use crate::tally::Event;
 use crate::worker::{Phase, World};
 use fastrand::Rng;
-use libc::{EACCES, EBUSY, EFAULT, ENOENT, ENOMEM};
+use libc::{EACCES, EBUSY, EFAULT, ENOENT, ENOMEM, EXDEV};
 use move_pages2_test_support::{call, PAGE};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -33,8 +33,11 @@ pub fn checked_call(rng: &mut Rng, pages: &[usize], nodes: &[i32]) -> (usize, Ve
         Ok(failed),
         "wrong return value in mode {mode}, batch {batch}"
     );
+    let several_targets = nodes.iter().any(|&node| node != nodes[0]);
     for (&status, &node) in status.iter().zip(nodes) {
-        let possible = status == node || [EACCES, EBUSY, EFAULT, ENOENT, ENOMEM].contains(&-status);
+        let possible = status == node
+            || [EACCES, EBUSY, EFAULT, ENOENT, ENOMEM].contains(&-status)
+            || (status == -EXDEV && several_targets);
         assert!(
             possible,
             "status {status} for node {node} in mode {mode}, batch {batch}"
@@ -78,9 +81,7 @@ fn request<'a>(world: &'a World, rng: &mut Rng) -> Vec<Entry<'a>> {
             1 => some_pages(rng, SLOT_PAGES),
             _ => ALL,
         };
-        // Each change of target would copy a huge page again.
-        let scatter = (pages.len() <= 8 || !matches!(slot.kind, Kind::Thp | Kind::Hugetlb))
-            && rng.u8(..4) == 0;
+        let scatter = rng.u8(..4) == 0;
         let node = world.node(rng);
         entries.extend(pages.map(|page| Entry {
             slot,

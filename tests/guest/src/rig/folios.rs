@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+//! Calls that send the base pages of large folios to several nodes.
+
+use libc::EXDEV;
+use support::call::{locations, move_pages2, Outcome};
+use support::knob;
+
+use super::check::assert_report;
+
+/// Every mode, with batches below, at and above the size of a folio.
+pub const SETTINGS: [(i32, i32); 7] = [
+    (0, 0),
+    (1, 1),
+    (2, 100),
+    (3, 0),
+    (0, 7),
+    (2, 65_536),
+    (3, 3000),
+];
+
+/// What a call did.
+pub struct Sent {
+    what: String,
+    pub outcome: Outcome,
+    /// Where each entry's page is afterwards.
+    pub found: Vec<i32>,
+    /// How many base pages were migrated.
+    pub copied: usize,
+}
+
+/// Makes a call on folios of `size` base pages in all. Every node that it reports must be true, and
+/// it may copy no more than twice that size.
+#[track_caller]
+pub fn send(
+    what: &str,
+    pages: &[usize],
+    nodes: &[i32],
+    (mode, batch): (i32, i32),
+    size: usize,
+) -> Sent {
+    let migrated = || knob::field("/proc/vmstat", "pgmigrate_success") as usize;
+    let what = format!("{what}, mode {mode}, batch {batch}");
+    let before = migrated();
+    let outcome = move_pages2(pages, nodes, mode, batch);
+    let (copied, found) = (migrated() - before, locations(pages));
+    let pairs = outcome.status.iter().zip(&found);
+    let untrue = pairs.filter(|&(&status, &node)| status >= 0 && status != node);
+    let untrue = untrue.count();
+    assert!(
+        untrue == 0 && copied <= 2 * size,
+        "{what}: {untrue} of {} statuses are untrue, and {copied} pages were copied for {size}",
+        pages.len()
+    );
+    Sent {
+        what,
+        outcome,
+        found,
+        copied,
+    }
+}
+
+impl Sent {
+    #[track_caller]
+    pub fn expect(&self, status: &[i32]) {
+        assert_report(&self.what, &self.outcome, status);
+    }
+}
+
+/// The statuses of entries for one folio that went whole to `winner`.
+pub fn won_by(winner: i32, nodes: &[i32]) -> Vec<i32> {
+    let status = |&node: &i32| if node == winner { node } else { -EXDEV };
+    nodes.iter().map(status).collect()
+}
+
+/// Targets for `count` entries: `nodes` in turn, each for `run` entries.
+pub fn striped(nodes: &[i32], run: usize, count: usize) -> Vec<i32> {
+    Vec::from_iter((0..count).map(|entry| nodes[entry / run % nodes.len()]))
+}
+
+/// Targets for `count` entries that change at entry `cut`.
+pub fn cut_at(cut: usize, [first, second]: [i32; 2], count: usize) -> Vec<i32> {
+    [vec![first; cut], vec![second; count - cut]].concat()
+}
