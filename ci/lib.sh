@@ -14,6 +14,17 @@ die() {
 	exit 1
 }
 
+as_root() {
+	if [ "$(id -u)" -ne 0 ]; then
+		command -v sudo >/dev/null || die "that needs root, and there is no sudo: run this as root"
+		set -- sudo "$@"
+	fi
+	"$@"
+}
+
+# Looks something up in the table of what each distro needs.
+query() { "$ROOT/ci/packages/query.sh" "$@"; }
+
 # Prints the version of the Linux tree $1, such as 6.8.
 linux_version() {
 	sed -nE '1,9s/^(VERSION|PATCHLEVEL) = //p' "$1/Makefile" | paste -sd.

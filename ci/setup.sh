@@ -1,40 +1,54 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Installs what is missing: Debian's packages, and bindgen under $BUILD.
+# Installs what is missing for the jobs that the arguments name: see packages/table.txt.
+# On a system that the table lacks, it installs nothing and lists what is missing.
+# With --check first, it does that on any system.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-# Debian's bindgen is too old for the kernel.
-BINDGEN=0.71.1
+install_packages() {
+	local missing apt=(as_root env DEBIAN_FRONTEND=noninteractive apt-get) options=(-qq -o DPkg::Lock::Timeout=600 -o Acquire::Retries=5)
+	mapfile -t missing < <(comm -23 <(query entries "$@" | sort) \
+		<(dpkg-query -Wf '${db:Status-Status} ${Package}\n' | sed -n 's/^installed //p' | sort -u))
+	[ ${#missing[@]} -gt 0 ] || return 0
 
-[ "${SETUP:-yes}" != no ] || exit 0
-grep -qx 'VERSION_CODENAME=bookworm' /etc/os-release ||
-	die "set-up knows Debian 12 only. Elsewhere install the tools yourself and pass SETUP=no (docs/building.md)"
-
-mapfile -t missing < <(comm -23 \
-	<(cat "$ROOT"/ci/packages/*.txt | grep -v '^#' | grep . | sort -u) \
-	<(dpkg-query -Wf '${db:Status-Status} ${Package}\n' | sed -n 's/^installed //p' | sort -u))
-
-if [ ${#missing[@]} -gt 0 ]; then
 	say "Installing with apt-get: ${missing[*]}"
-	as_root=(env DEBIAN_FRONTEND=noninteractive)
-	if [ "$(id -u)" -ne 0 ]; then
-		command -v sudo >/dev/null || die "that needs root, and there is no sudo: run make setup as root"
-		as_root=(sudo "${as_root[@]}")
-	fi
-	"${as_root[@]}" apt-get update -qq
-	"${as_root[@]}" apt-get install -qq -y -o Acquire::Retries=5 -o Dpkg::Use-Pty=0 --no-install-recommends "${missing[@]}"
-fi
+	"${apt[@]}" update "${options[@]}"
+	"${apt[@]}" install "${options[@]}" -o Dpkg::Use-Pty=0 -y --no-install-recommends "${missing[@]}"
+}
 
-if [ "$("$BUILD/tools/bin/bindgen" --version 2>/dev/null)" != "bindgen $BINDGEN" ]; then
-	say "Building bindgen $BINDGEN into $BUILD/tools"
-	# It runs for seconds, so more optimisation would cost more time than it saves.
-	CARGO_PROFILE_RELEASE_OPT_LEVEL=1 cargo install --locked --force --version $BINDGEN \
-		--no-default-features --features runtime --root "$BUILD/tools" bindgen-cli
-fi
+# Prints a line if the tool $1, as the table spells it, is missing or too old.
+report_tool() {
+	local name=${1%>=*} need='' have
+	[[ $1 != *'>='* ]] || need=${1#*>=}
+	if [[ $name == *.h ]]; then
+		cc -E -include "$name" -xc /dev/null &>/dev/null || echo "  the C header $name"
+	elif ! command -v "$name" >/dev/null; then
+		echo "  $name${need:+ $need or later}"
+	elif [ -n "$need" ]; then
+		have=$("$name" --version 2>&1 | grep -oE '[0-9]+(\.[0-9]+)+' | sed -n 1p || true)
+		printf '%s\n' "$need" "$have" | sort -CV || echo "  $name $need or later (found ${have:-no version})"
+	fi
+}
+
+check_tools() {
+	local tool missing
+	missing=$(query tools "$@" | while read -r tool; do report_tool "$tool"; done)
+	[ -z "$missing" ] || die "set-up installs packages on Debian 12, Debian 13 and Ubuntu 24.04 only. This system lacks:
+$missing
+Install them and try again, or skip this check with SETUP=no (docs/building.md)"
+}
+
+[ "${1:-}" != --check ] || { check_tools "${@:2}" && exit; }
+[ "${SETUP:-yes}" != no ] || exit 0
+if [ -n "$(query distro)" ]; then install_packages "$@"; else check_tools "$@"; fi
 
 # The kernels share most of their objects with earlier builds, and with other checkouts.
-for compiler in gcc clang-19; do
-	[ -L "$BUILD/tools/bin/$compiler" ] || ln -s /usr/bin/ccache "$BUILD/tools/bin/$compiler"
-done
+if [[ " $* " == *' kernel '* ]] && ccache=$(command -v ccache); then
+	mkdir -p "$BUILD/tools/bin"
+	for compiler in gcc clang-19; do
+		[ -L "$BUILD/tools/bin/$compiler" ] || ! command -v $compiler >/dev/null ||
+			ln -s "$ccache" "$BUILD/tools/bin/$compiler"
+	done
+fi

@@ -9,36 +9,19 @@
 SCRATCH=/mydata/move-pages2
 LOG=/var/log/move-pages2-setup.log
 REBOOTED=/var/lib/move-pages2/rebooted
-SOURCE=/usr/src/linux-source-6.8.0.tar.bz2
-# The tools need a newer Rust than the kernel accepts.
-TOOLS_RUST=1.91
-
-install_packages() {
-	say "Installing $*"
-	DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=600 install -y --no-install-recommends "$@"
-}
 
 build_tools() {
 	say "Building the tools"
-	PATH=/usr/lib/rust-$TOOLS_RUST/bin:$PATH cargo build --release --locked \
+	PATH=$(query entries at-cargo):$PATH cargo build --release --locked \
 		--manifest-path "$ROOT/Cargo.toml" --target-dir "$SCRATCH/target" \
 		-p move-pages2-cli -p move-pages2-eval -p move-pages2-bench
 	install -D -t /usr/local/bin "$SCRATCH"/target/release/move-pages2{,-eval,-bench}
 }
 
-# Linux 6.8 builds with one version of Rust only, which its source names.
 build_kernel() {
-	local version rustc=rustc library=rust-src
-	version=$(tar -xOf "$SOURCE" --wildcards '*/scripts/min-tool-version.sh' | sh -s rustc)
-	[[ $version == 1.*.* ]] || die "$SOURCE names no Rust version"
-	# Ubuntu's default is 1.75. Every other version has a package name of its own.
-	[ "${version%.*}" = 1.75 ] || rustc=rustc-${version%.*} library=rust-${version%.*}-src
-	install_packages "$rustc" "$library" bindgen-0.65 clang libclang-dev
-
 	say "Building the kernel"
 	rm -rf "$SCRATCH/deb"
-	make -C "$ROOT" deb SETUP=no BUILD="$SCRATCH" LINUX="$SOURCE" CONFIG="/boot/config-$(uname -r)" \
-		KMAKE="RUSTC=$rustc HOSTRUSTC=$rustc BINDGEN=bindgen-0.65 RUST_LIB_SRC=/usr/src/rustc-$version/library"
+	make -C "$ROOT" deb-kernel BUILD="$SCRATCH" CONFIG=distro
 }
 
 # Installing a kernel regenerates GRUB's menu. Its entries' ids stay the same from then on.
@@ -55,7 +38,8 @@ install_kernel() {
 	local image=("$SCRATCH"/deb/linux-image-*-move-pages2_*.deb) release
 	[ -f "${image[0]}" ] || die "the build left no image package in $SCRATCH/deb"
 	release=${image[0]##*/linux-image-}
-	install_packages "$SCRATCH"/deb/linux-{image,headers}-*.deb
+	DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=600 install -y --no-install-recommends \
+		"$SCRATCH"/deb/linux-{image,headers}-*.deb
 	boot_by_default "${release%%_*}"
 }
 
@@ -69,9 +53,7 @@ main() {
 		die "the node came back on $(uname -r), not on the new kernel. See its console log; to try again, remove $REBOOTED"
 	mountpoint -q "${SCRATCH%/*}" || die "the profile's scratch disk is not mounted at ${SCRATCH%/*}"
 
-	apt-get -o DPkg::Lock::Timeout=600 update
-	install_packages linux-source-6.8.0 "cargo-$TOOLS_RUST" bc bison build-essential bzip2 cpio debhelper \
-		dwarves flex git kmod libelf-dev libssl-dev python3 rsync zstd
+	BUILD=$SCRATCH "$ROOT/ci/setup.sh" kernel source cargo
 	build_tools
 	build_kernel
 	install_kernel

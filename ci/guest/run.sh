@@ -14,12 +14,10 @@
 # reach the host. /dev/vda is an empty disk, and /dev/vdb a slow one.
 # Exits as the command does, or with 125 if the kernel warned, died or hung.
 
-# shellcheck source=ci/lib.sh
-. "$(dirname "$(realpath "$0")")/../lib.sh"
+# shellcheck source=ci/guest/machine.sh
+. "$(dirname "$(realpath "$0")")/machine.sh"
 
 : "${IMAGE:=}" "${TOPOLOGY:=tiered}" "${NODE_MB:=1024}" "${TIMEOUT:=1800}" "${APPEND:=}"
-SPLAT='WARNING:|BUG:|kernel BUG|Oops|Kernel panic|general protection fault, |INFO: task .* blocked'
-SPLAT+='|rcu.*detected.*stall|UBSAN:|rust_kernel: panicked|list_(add|del) corruption'
 
 [ $# -eq 1 ] || die "give the command as one argument"
 [ -f "$IMAGE" ] || die "no kernel image at '$IMAGE': run make kernel"
@@ -33,53 +31,14 @@ trap 'rm -rf "$job"' EXIT
 # On the default machine, the debug kernel spends minutes in the firmware's interrupt routing.
 qemu=(-machine q35 -nodefaults -display none -no-reboot -kernel "$IMAGE" -initrd "$job/initrd")
 
-add_nodes() {
-	local cpus memory distances distance to node=0 nr_cpus=0 total=0 spec links=()
-	while read -r cpus memory distances; do
-		spec=node,nodeid=$node
-		[ "$cpus" = - ] || spec+=,cpus=$cpus nr_cpus=$((${cpus#*-} + 1))
-		if [ "$memory" = yes ]; then
-			qemu+=(-object "memory-backend-ram,id=m$node,size=${NODE_MB}M")
-			spec+=,memdev=m$node total=$((total + NODE_MB))
-		fi
-		qemu+=(-numa "$spec")
-		to=0
-		for distance in $distances; do
-			links+=(-numa "dist,src=$node,dst=$((to++)),val=$distance")
-		done
-		node=$((node + 1))
-	done < <(grep -v '^#' "$ROOT/ci/guest/topologies/$TOPOLOGY")
-	qemu+=("${links[@]}" -smp "$nr_cpus,sockets=$nr_cpus" -m "${total}M")
-}
-
-add_processor() {
-	local khz
-	khz=$(awk '/^bogomips/ { printf "%d", $3 * 500; exit }' /proc/cpuinfo)
-	if [ -n "${ICOUNT:-}" ]; then
-		khz=1000000
-		qemu+=(-accel tcg -icount "shift=0,sleep=off")
-	elif [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
-		qemu+=(-accel kvm -cpu host)
-		return
-	else
-		qemu+=(-accel "tcg,thread=multi")
-	fi
-	# Emulated string instructions are so slow that they hide all else.
-	qemu+=(-cpu "max,-erms,-fsrm,-la57")
-	# All sockets share the host's TSC, which a guest on a busy host would miscalibrate.
-	APPEND="tsc=reliable tsc_early_khz=$khz $APPEND"
-}
-
 add_storage() {
 	local share=local,security_model=none,multidevs=remap
 	mkdir -p "$job/root/bin"
 	cp /bin/busybox "$job/root/bin"
 	install "$ROOT/ci/guest/init.sh" "$job/root/init"
 	(cd "$job/root" && find . | cpio --quiet -o -H newc >../initrd)
-	truncate -s 1G "$job/vda" "$job/vdb"
-	qemu+=(-drive "file=$job/vda,format=raw,if=virtio,cache=unsafe"
-		-drive "file=$job/vdb,format=raw,if=virtio,cache=unsafe,throttling.iops-write=200"
-		-virtfs "$share,mount_tag=host,path=/,readonly=on"
+	add_scratch_disks "$job"
+	qemu+=(-virtfs "$share,mount_tag=host,path=/,readonly=on"
 		-virtfs "$share,mount_tag=job,path=$job"
 		-virtfs "$share,mount_tag=cwd,path=${PWD//,/,,}")
 }

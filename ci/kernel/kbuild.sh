@@ -6,7 +6,6 @@
 . "$(dirname "${BASH_SOURCE[0]}")/../lib.sh"
 
 tree=$WORK/linux
-read -ra kmake <<<"${KMAKE:-}"
 
 # The project's make must not leak its variables and flags into the kernel's.
 unset MAKEFLAGS MFLAGS MAKELEVEL MAKEOVERRIDES
@@ -19,6 +18,11 @@ mkdir -p "$WORK"
 exec 9>"$WORK/lock"
 flock -n 9 || { say "Waiting for another build in $WORK" && flock 9; }
 "$ROOT/ci/kernel/source.sh"
+
+toolchain=$("$ROOT/ci/kernel/toolchain.sh")
+mapfile -t kmake < <(grep . <<<"$toolchain")
+read -ra chosen <<<"${KMAKE:-}"
+kmake+=("${chosen[@]}")
 
 # Sets $out and $configs for the test, stock or debug kernel, or for $CONFIG.
 choose() {
@@ -66,7 +70,7 @@ check_toolchain() {
 	local have need
 	have=$(rustc_version) need=$("$tree/scripts/min-tool-version.sh" rustc)
 	[ "$(linux_version "$tree")" != 6.8 ] || [ "$have" = "$need" ] ||
-		die "this Linux 6.8 builds with rustc $need only, not $have. Name it in KMAKE (docs/building.md)"
+		die "this Linux 6.8 builds with rustc $need only, not $have. Name that one in KMAKE, or leave RUSTC and SETUP unset (docs/building.md)"
 	kbuild -s rustavailable >/dev/null || die "the Rust toolchain does not fit this kernel: see above"
 }
 

@@ -4,6 +4,7 @@
 
 kconfig.py merge CONFIG FRAGMENT
 kconfig.py check TREE CONFIG FRAGMENT...
+kconfig.py diff BEFORE AFTER
 """
 
 import lzma
@@ -90,12 +91,21 @@ def check(tree: Path, config: Path, fragments: list[Path]) -> None:
         sys.exit("\n".join(errors))
 
 
+def diff(before: Path, after: Path) -> None:
+    old, new = read(before), read(after)
+    for option in sorted(old.keys() | new.keys()):
+        if (was := old.get(option, "n")) != (now := new.get(option, "n")):
+            print(f"CONFIG_{option} {was} -> {now}")
+
+
 def main() -> None:
     match sys.argv[1:]:
         case ["merge", config, fragment]:
             merge(Path(config), Path(fragment))
         case ["check", tree, config, *fragments]:
             check(Path(tree), Path(config), [Path(fragment) for fragment in fragments])
+        case ["diff", before, after]:
+            diff(Path(before), Path(after))
         case _:
             sys.exit(__doc__)
 

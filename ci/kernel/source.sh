@@ -12,7 +12,7 @@ source=$LINUX
 check_sha256() {
 	local sum
 	sum=$(sha256sum <"$1" | cut -d' ' -f1)
-	[ "$sum" = "${SHA256,,}" ] || die "$LINUX has the SHA-256 $sum, not $SHA256"
+	[ "$sum" = "${SHA256,,}" ] || die "$LINUX has the SHA-256 $sum, not $SHA256. Check both, and fetch it again"
 }
 
 if [[ $source == *://* ]]; then
@@ -21,13 +21,14 @@ if [[ $source == *://* ]]; then
 	if [ ! -f "$source" ]; then
 		say "Downloading $LINUX"
 		mkdir -p "$WORK"
-		curl -fL -# -o "$WORK/partial" "$LINUX" || die "could not download $LINUX"
+		curl -fL -# --connect-timeout 30 --speed-limit 100 --speed-time 60 -o "$WORK/partial" "$LINUX" ||
+			die "could not download $LINUX. Try again, or fetch it another way and pass LINUX=FILE SHA256=$SHA256"
 		check_sha256 "$WORK/partial"
 		mv "$WORK/partial" "$source"
 	fi
 fi
 
-[ -e "$source" ] || die "no Linux source at $source"
+[ -e "$source" ] || die "no Linux source at $source. LINUX= takes 6.8, a tree, a tarball or a URL"
 if [ -d "$source" ]; then
 	[ -z "$SHA256" ] || die "SHA256 is for a tarball or a URL, and $source is a directory"
 	[ -f "$source/Kbuild" ] || die "$source is not the top of a Linux source tree"

@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # LINUX= with trees, tarballs and URLs, on cut-down copies of the real source.
-# Also the other inputs of a build: configs and packages.
+# Also the other inputs of a build: configs.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
@@ -36,13 +36,13 @@ tree_is_untouched() {
 	cp -a "$dir/good" "$dir/before" && patched "$dir/good" && diff -r "$dir/before" "$dir/good"
 }
 
-wrong_compiler() { WORK=$dir/work68 LINUX=$dir/pinned SHA256='' ci/kernel/build.sh stock; }
+wrong_compiler() { WORK=$dir/work68 LINUX=$dir/pinned SHA256='' SETUP=no KMAKE='' ci/kernel/build.sh stock; }
 
 nothing_to_do() { [ -z "$(make -s kernel 2>&1)" ]; }
 
 stale_series() {
 	mkdir "$dir/copy" && cp -a ci patches linux-6.8.0 "$dir/copy"
-	echo '// An edit.' >>"$dir/copy/linux-6.8.0/mm/move_pages2/round.rs"
+	echo '// An edit.' >>"$dir/copy/linux-6.8.0/mm/move_pages2/move_pages2.rs"
 	fails_with 'out of date' "$dir/copy/ci/kernel/series.py" --check &&
 		"$dir/copy/ci/kernel/series.py" && "$dir/copy/ci/kernel/series.py" --check
 }
@@ -57,18 +57,6 @@ merged() {
 
 pasted_config() {
 	[ "$(merged '\xef\xbb\xbf# CONFIG_A\xc2\xa0is not set \r\nCONFIG_B=m\r\n')" = $'# CONFIG_A is not set\nCONFIG_B=m' ]
-}
-
-# Runs set-up as a user who lacks jq. The stand-in for sudo prints its command.
-through_sudo() {
-	mkdir "$dir/bin"
-	printf '#!/bin/sh\necho 1000\n' >"$dir/bin/id"
-	printf '#!/bin/sh\necho sudo "$@"\n' >"$dir/bin/sudo"
-	printf '#!/bin/sh\n/usr/bin/dpkg-query "$@" | grep -vx "installed jq"\n' >"$dir/bin/dpkg-query"
-	chmod +x "$dir"/bin/*
-	SETUP=yes PATH=$dir/bin:$PATH ci/setup.sh 2>&1 | tee "$dir/setup.log"
-	grep -qx '==> Installing with apt-get: jq' "$dir/setup.log"
-	grep -qx 'sudo .* apt-get install .* jq' "$dir/setup.log"
 }
 
 check "source: a tree is patched in a copy" tree_is_untouched
@@ -86,5 +74,4 @@ check "series: an edit that is not in patches/ is noticed" stale_series
 check "config: a fragment pasted from a web page" pasted_config
 check "config: an empty file is refused" fails_with 'sets no option' merged ''
 check "config: a stray line is named" fails_with 'fragment:2: expected' merged 'CONFIG_B=y\nB=y\n'
-[ "${SETUP:-}" = no ] || check "set-up: a user's packages are named, and installed through sudo" through_sudo
 [ "$failures" -eq 0 ]

@@ -28,14 +28,12 @@ requests() {
 	"$python" tests/userspace/rspec.py "$scratch/rspec.xml" "$1"
 }
 
-# A node as CloudLab hands it over, whose kernel source wants Rust $1.
+# A node as CloudLab hands it over.
 new_node() {
 	rm -rf /mydata/* /var/lib/move-pages2 /etc/default/grub.d /usr/local/bin/move-pages2*
 	: >"$MOCK/calls" && : >"$MOCK/broken"
 	echo VERSION_CODENAME=noble >/etc/os-release
 	echo 6.8.0-60-generic >"$MOCK/release"
-	echo "[ \$1 = rustc ] && echo ${1:-1.75.0}" >"$MOCK/linux/scripts/min-tool-version.sh"
-	tar -C "$MOCK" -cf /usr/src/linux-source-6.8.0.tar.bz2 linux
 }
 
 called() { grep -F -- "$1" "$MOCK/calls"; }
@@ -44,9 +42,8 @@ reboots() { [ "$(grep -c 'systemctl reboot' "$MOCK/calls")" -eq "$1" ]; }
 first_boot() {
 	new_node
 	"$setup"
-	called 'rustc rust-src bindgen-0.65'
-	called 'deb SETUP=no BUILD=/mydata/move-pages2 LINUX=/usr/src/linux-source-6.8.0.tar.bz2 CONFIG=/boot/config-6.8.0-60-generic'
-	called 'RUSTC=rustc BINDGEN=bindgen-0.65 RUST_LIB_SRC=/usr/src/rustc-1.75.0/library'
+	called 'linux-source-6.8.0' | grep -F cargo-1.91
+	called 'deb-kernel BUILD=/mydata/move-pages2 CONFIG=distro'
 	called 'linux-headers-6.8.12-move-pages2_'
 	grep -Fx "GRUB_DEFAULT='gnulinux-advanced-ab-12>gnulinux-6.8.12-move-pages2-advanced-ab-12'" /etc/default/grub.d/*.cfg
 	[ "$(tail -n 2 "$MOCK/calls" | xargs)" = 'update-grub systemctl reboot' ]
@@ -77,13 +74,6 @@ recovers() {
 	reboots 1
 }
 
-follows_the_source() {
-	new_node 1.74.1
-	"$setup"
-	called 'rustc-1.74 rust-1.74-src'
-	called 'RUSTC=rustc-1.74 BINDGEN=bindgen-0.65 RUST_LIB_SRC=/usr/src/rustc-1.74.1/library'
-}
-
 refuses_other_systems() {
 	new_node
 	echo VERSION_CODENAME=bookworm >/etc/os-release
@@ -99,17 +89,18 @@ runs_once_at_a_time() {
 mocked() {
 	grep -q '^cwd .* 9p ' /proc/mounts || die "this overwrites system files, so it runs only in a guest"
 	export MOCK=$scratch/mock PATH=$scratch/mock/bin:$PATH
-	mkdir -p "$MOCK"/{bin,linux/scripts} /mydata /boot/grub
-	for command in apt-get cargo make mountpoint systemctl uname update-grub; do
+	mkdir -p "$MOCK/bin" /mydata /boot/grub
+	for command in apt-get make mountpoint systemctl uname update-grub; do
 		ln -s "$ROOT/tests/userspace/mock-ubuntu.sh" "$MOCK/bin/$command"
 	done
+	ln -s /bin/true "$MOCK/bin/dpkg-query"
+	install -D "$ROOT/tests/userspace/mock-ubuntu.sh" /usr/lib/rust-1.91/bin/cargo
 	check "the first boot builds, installs, sets the default and reboots" first_boot
 	check "a boot of the new kernel changes nothing" later_boot 6.8.12-move-pages2 0 'Ready: run move-pages2-eval'
 	check "a boot of the old kernel starts no reboot loop" later_boot 6.8.0-60-generic 1 'came back on 6.8.0-60-generic'
 	check "no reboot after a failed build, until a second run" recovers
 	check "no reboot without a GRUB entry" stops_at menu 'GRUB has no entry'
 	check "no build without the scratch disk" stops_at mountpoint 'not mounted at /mydata'
-	check "the Rust version follows the source" follows_the_source
 	check "other systems are refused" refuses_other_systems
 	check "it runs once at a time" runs_once_at_a_time
 }

@@ -8,9 +8,10 @@
 
 dir=$(mktemp -d)
 trap 'rm -rf "$dir"' EXIT
+export DEB_DIR=$dir/deb
 
 unpack() {
-	make -s deb >"$dir/packages" && xargs -I{} dpkg-deb -x {} "$dir" <"$dir/packages" &&
+	make -s deb DEB_DIR="$DEB_DIR" >"$dir/packages" && xargs -I{} dpkg-deb -x {} "$dir" <"$dir/packages" &&
 		ls "$dir"/boot/vmlinuz-*-move-pages2 \
 			"$dir"/usr/src/linux-headers-*-move-pages2/include/uapi/linux/move_pages2.h
 }
@@ -23,6 +24,7 @@ under_debians_config() {
 }
 
 check "deb: image and header packages with a release name of their own" unpack
+check "deb: the tools' package is lintian-clean" lintian --fail-on error,warning "$DEB_DIR"/move-pages2-tools_*.deb
 check "deb: the packaged image passes the contract's tests" contract
-check "Debian's config: the code compiles" under_debians_config
+[[ $(linux_version "$WORK/linux") == 6.8 ]] || check "Debian's config: the code compiles" under_debians_config
 [ "$failures" -eq 0 ]

@@ -1,13 +1,24 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Runs ci/suites/*.sh, or those whose names contain one of the arguments.
-# The packaging suite is slow, and runs only when it is named.
+# Runs suites of ci/suites/.
+#
+#   run.sh [--list]          those that need the test kernel alone
+#   run.sh [--list] WORD...  those with one of the words in their names
+#
+# A name ends in -debug or -stock if the suite needs that kernel too.
 # A suite prints "ok NAME" or "not ok NAME" for each test.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
 
 cd "$ROOT"
+list=
+[ "${1:-}" != --list ] || { list=yes && shift; }
+mapfile -t suites < <(printf '%s\n' ci/suites/*.sh | LC_ALL=C sort |
+	if [ $# -eq 0 ]; then grep -vE -e '-(debug|stock|packaging)\.sh'; else grep -F -f <(printf '%s\n' "$@"); fi)
+[ -z "$list" ] || exec echo "${suites[@]}"
+[ ${#suites[@]} -gt 0 ] || die "no suite in ci/suites has that in its name: $*"
+
 logs=$(mktemp -d)
 trap 'rm -rf "$logs"' EXIT
 
@@ -22,17 +33,25 @@ run() {
 	echo "==> $1 took $((SECONDS - start)) s"
 }
 
-mapfile -t suites < <(printf '%s\n' ci/suites/*.sh |
-	if [ $# -eq 0 ]; then grep -v packaging; else grep -F -f <(printf '%s\n' "$@"); fi)
-[ ${#suites[@]} -gt 0 ] || die "no suite in ci/suites has that in its name: $*"
-
-# The debug kernel's long suite keeps one CPU busy, so those before it run beside it.
-# Those after it need both CPUs.
-beside=$(printf '%s\n' "${suites[@]}" | grep contract-debug.sh || true)
-[ -z "$beside" ] || run "$beside" >"$logs/.beside" 2>&1 &
+# The contract's long suites keep one CPU busy, so the others below number 70 run beside them.
+# Those from 70 on need both CPUs.
+long=() short=() alone=()
 for suite in "${suites[@]}"; do
-	if [ "$suite" = "$beside" ]; then wait && cat "$logs/.beside"; else run "$suite"; fi
+	case ${suite##*/} in
+	*-contract.sh | *-contract-debug.sh) long+=("$suite") ;;
+	[0-6]*) short+=("$suite") ;;
+	*) alone+=("$suite") ;;
+	esac
 done
+run_each() { for suite; do run "$suite"; done; }
+if [ ${#short[@]} -gt 0 ]; then
+	run_each "${long[@]}" >"$logs/.beside" 2>&1 &
+	run_each "${short[@]}"
+	wait && cat "$logs/.beside"
+else
+	run_each "${long[@]}"
+fi
+run_each "${alone[@]}"
 
 passed=$(cat "$logs"/* | grep -c '^ok ' || true)
 failed=$(cat "$logs"/* | grep -c '^not ok ' || true)
