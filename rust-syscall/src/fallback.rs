@@ -9,7 +9,7 @@
 
 use crate::stock::{self, query};
 use crate::{PageError, Status, PAGE_SIZE};
-use libc::{EACCES, EBUSY, ENODEV, ENOMEM, EXDEV};
+use libc::{EACCES, EBUSY, ENODEV, ENOENT, ENOMEM, EXDEV};
 use std::collections::HashMap;
 use std::io;
 
@@ -126,7 +126,7 @@ impl Request<'_> {
 
     /// Makes the statuses agree with where the pages are.
     fn correct(&mut self, entries: &[usize]) -> io::Result<()> {
-        use PageError::{Busy, NodeFull, SentElsewhere};
+        use PageError::{BadAddress, Busy, NodeFull, SentElsewhere};
         for (&entry, found) in entries.iter().zip(self.locate(entries)?) {
             let arrived = found.node() == Ok(self.nodes[entry]);
             self.status[entry] = match (self.status[entry].node(), found.node()) {
@@ -137,8 +137,12 @@ impl Request<'_> {
                 (Ok(_), Ok(_)) if !arrived => Status(-EXDEV),
                 // A split of its folio left it unmapped, or gave it the zero page.
                 (Ok(_), Err(_)) => found,
-                _ => continue,
+                _ => self.status[entry],
             };
+            // Linux 6.8 does not tell an untouched anonymous page from an unmapped one.
+            if self.status[entry].node() == Err(BadAddress) && is_absent(self.pages[entry]) {
+                self.status[entry] = Status(-ENOENT);
+            }
         }
         Ok(())
     }
@@ -152,6 +156,13 @@ impl Request<'_> {
         query(&self.addresses(entries), &mut found)?;
         Ok(found)
     }
+}
+
+/// Whether the address is mapped, and has no page.
+fn is_absent(address: usize) -> bool {
+    let (page, mut resident) = (address - address % PAGE_SIZE, 0);
+    // SAFETY: The call writes one byte for the one page, and reports a bad address as an error.
+    unsafe { libc::mincore(page as _, PAGE_SIZE, &mut resident) == 0 && resident & 1 == 0 }
 }
 
 /// Restarts the call after each run at which it stops, and gives that run the cause.

@@ -190,7 +190,9 @@ fn absent_and_unmapped_pages_are_not_counted(path: Path) {
         call.pages = pages.as_ptr();
         pages
     });
-    assert_eq!(real.status, [-ENOENT, -EFAULT, 1]);
+    // Linux 6.8 gives EFAULT for an untouched page, in a query too.
+    assert!([-ENOENT, -EFAULT].contains(&real.located[0]));
+    assert_eq!(real.status, [real.located[0], -EFAULT, 1]);
 }
 
 fn shared_pages_are_not_counted(path: Path) {

@@ -3,7 +3,7 @@
 use crate::memory::{is_kernel_buffer, is_readable, is_writable, overlap, span};
 use crate::settings::Settings;
 use libc::{c_int, c_long, c_ulong, c_void};
-use move_pages2::{raw, Mode, PAGE_SIZE};
+use move_pages2::{query, raw, Mode, PageError, Status, PAGE_SIZE};
 use std::{io, ptr};
 
 /// The most nodes that Linux can be built for.
@@ -72,11 +72,12 @@ impl Request {
     ///
     /// The request must suit, and have `count` statuses.
     unsafe fn translate(&self, count: usize, mode: Mode) -> Option<Result<c_long, c_int>> {
-        let mut busy = Vec::new();
+        let (mut busy, mut absent) = (Vec::new(), Vec::new());
         // SAFETY: The caller vouches for the array.
         for (entry, status) in unsafe { entries(self.status, count) }.enumerate() {
             match -status {
                 libc::EBUSY => busy.push(entry),
+                libc::ENOENT => absent.push(entry),
                 // ENODEV takes a node that went offline after the check.
                 errno @ (libc::ENOMEM | libc::ENODEV) => return Some(Err(errno)),
                 // `move_pages` has no such status: it takes a huge page to each target in turn.
@@ -86,6 +87,13 @@ impl Request {
         }
         // SAFETY: The entry lies in the caller's array.
         let page = |&entry: &usize| unsafe { self.pages.add(entry).read_unaligned() };
+        let pages = absent.iter().map(page).map(|page| page as usize);
+        for (&entry, is_bad) in absent.iter().zip(are_bad_addresses(pages.collect())) {
+            if is_bad {
+                // SAFETY: The entry lies in the caller's array, which is writable.
+                unsafe { self.status.add(entry).write_unaligned(-libc::EFAULT) };
+            }
+        }
         let pages: Vec<_> = busy.iter().map(page).collect();
         if mode != Mode::Sync || busy.is_empty() {
             let counted = pages.into_iter().filter(|&page| !is_kernel_buffer(page));
@@ -123,6 +131,15 @@ impl Request {
         }
         result
     }
+}
+
+/// On Linux 6.8, that is what `move_pages` calls an anonymous page that was never touched.
+fn are_bad_addresses(pages: Vec<usize>) -> impl Iterator<Item = bool> {
+    let mut found = vec![Status::default(); pages.len()];
+    if pages.is_empty() || query(&pages, &mut found).is_err() {
+        found.clear();
+    }
+    (found.into_iter()).map(|status| status.node() == Err(PageError::BadAddress))
 }
 
 fn is_caller(pid: c_int) -> bool {
