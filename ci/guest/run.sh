@@ -78,16 +78,17 @@ boot() {
 	timeout --foreground -k 5 "$TIMEOUT" qemu-system-x86_64 "${qemu[@]}" || ended=$?
 }
 
-# An emulated machine on a busy host sometimes resets in early boot, with nothing reported. And a
-# CPU can go on running the int3 with which another has patched the kernel (see test.config).
+# An emulated machine on a busy host sometimes resets in early boot, with nothing reported, or QEMU
+# aborts (134) while the PCI devices are set up. And a CPU can go on running the int3 with which
+# another has patched the kernel (see test.config).
 emulator_failed() {
-	[ $ended -eq 0 ] && [ ! -e "$job/started" ] &&
+	[[ $ended =~ ^(0|134)$ ]] && [ ! -e "$job/started" ] &&
 		{ grep -q 'int3: 0000 \[#1\]' "$job/console" || ! grep -qE "$SPLAT" "$job/console"; }
 }
 
 boot
 if emulator_failed; then
-	say "The guest reset before its first process ran. Booting it once more"
+	say "The guest stopped before its first process ran. Booting it once more"
 	boot
 fi
 exec 3>&- 4>&-

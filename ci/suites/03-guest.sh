@@ -73,7 +73,7 @@ summary_names_the_fault() {
 	fails_with '^1 passed, 1 failed' "$dir/ci/test/run.sh" | tail -n 2 | grep '^not ok .*WARNING: on purpose'
 }
 
-# The first boot ends at once, with $1 on its console.
+# The first boot ends at once, with $1 on its console and the status $2.
 first_boot_prints() {
 	local bin
 	bin=$(mktemp -d -p "$dir")
@@ -81,6 +81,7 @@ first_boot_prints() {
 		#!/bin/bash
 		rm "\$0"
 		for word; do [[ \$word != file:* ]] || echo '$1' >"\${word#file:}"; done
+		exit ${2:-0}
 	EOF
 	chmod +x "$bin"/*
 	PATH=$bin:$PATH ci/guest.sh 'echo ran' | grep -x ran
@@ -98,6 +99,7 @@ check "guest: a hang fails the run" hang_is_reported
 check "guest: tracepoints and NUMA balancing can be switched under load" switches_flip_under_load
 check "guest: the test run's summary names the fault that ended a suite" summary_names_the_fault
 check "guest: a boot that the emulator broke is repeated" first_boot_prints 'Oops: int3: 0000 [#1] SMP'
+check "guest: so is one in which QEMU aborts" first_boot_prints '' 134
 check "guest: another fault in the boot is not" fails_with 'reported a fault' first_boot_prints 'Oops: 0002 [#1] SMP'
 check "guest: an unknown topology is refused" \
 	fails_with 'choose from: chiplets' env TOPOLOGY=ring ci/guest.sh true
