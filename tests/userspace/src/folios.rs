@@ -123,6 +123,10 @@ fn misaligned_thps(count: usize) -> Mapping {
     // SAFETY: Both ranges are the mappings' own, stay mapped, and are not borrowed.
     let moved = unsafe { libc::mremap(from.start().cast(), from.len(), from.len(), flags, place) };
     assert_eq!(moved, place.cast());
+    // Once khugepaged has collapsed one half of such a page, Linux can't unmap the other.
+    // SAFETY: The advice changes no byte.
+    let advised = unsafe { libc::madvise(moved, from.len(), libc::MADV_NOHUGEPAGE) };
+    assert_eq!(advised, 0);
     to
 }
 
