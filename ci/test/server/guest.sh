@@ -36,7 +36,7 @@ start() {
 	local APPEND=$APPEND qemu=(-machine "q35,smm=on" -nodefaults -display none -no-reboot "${@:2}")
 	(cd "$ROOT" && cp --parents ci/lib.sh ci/test/server/steps.sh "$files")
 	# shellcheck disable=SC2016 # The guest expands it.
-	printf '%s\n' "/job/ci/test/server/steps.sh $1" 'echo "# status $?"' >"$files/script"
+	printf '%s\n' "echo '# begin'" "/job/ci/test/server/steps.sh $1" 'echo "# status $?"' >"$files/script"
 	echo "set test_parameters='$(parameters)'" >"$files/parameters"
 	rm -f "$job/job"
 	mkfs.ext4 -q -L job -O ^has_journal -d "$files" "$job/job" 1G >/dev/null
@@ -44,11 +44,12 @@ start() {
 	add_nodes
 	add_processor
 	add_scratch_disks "$job"
+	# GRUB sees only the disks that have a bootindex.
 	qemu+=(-global "driver=cfi.pflash01,property=secure,value=on"
 		-drive "if=pflash,format=raw,readonly=on,file=$job/firmware" -drive "if=pflash,format=raw,file=$job/variables"
 		-device virtio-scsi-pci -device virtio-rng-pci
-		-drive "file=$disk,format=raw,if=none,id=root,cache=unsafe" -device "scsi-hd,drive=root,bootindex=0"
-		-drive "file=$job/job,format=raw,if=none,id=job,cache=unsafe" -device "scsi-hd,drive=job"
+		-drive "file=$disk,format=raw,if=none,id=root,cache=unsafe" -device "scsi-hd,drive=root,bootindex=1"
+		-drive "file=$job/job,format=raw,if=none,id=job,cache=unsafe" -device "scsi-hd,drive=job,bootindex=2"
 		-serial stdio -serial "file:$job/output")
 	timeout --foreground -k 5 "$TIMEOUT" qemu-system-x86_64 "${qemu[@]}" >"$job/console"
 }
@@ -63,7 +64,7 @@ boot() {
 	local fault ended=0 began=$SECONDS
 	say "Booting the server for: $1"
 	start "$@" </dev/null || ended=$?
-	tr -d '\r' <"$job/output" | sed '/^# status /d'
+	tr -d '\r' <"$job/output" | sed '0,/# begin$/d; /^# status /d'
 	say "That took $((SECONDS - began)) s"
 	[ $ended -ne 124 ] || fail "the guest hung, or needs more than TIMEOUT=$TIMEOUT seconds"
 	! fault=$(grep -am1 -E "$SPLAT" "$job/console") || fail "the guest's kernel reported a fault: ${fault%$'\r'}"
