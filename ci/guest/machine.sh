@@ -40,7 +40,7 @@ add_processor() {
 		qemu+=(-accel kvm -cpu host)
 		return
 	else
-		qemu+=(-accel "tcg,thread=${TCG_THREAD:-multi}")
+		qemu+=(-accel "tcg,thread=multi")
 	fi
 	# Emulated string instructions are so slow that they hide all else.
 	qemu+=(-cpu "max,-erms,-fsrm,-la57")

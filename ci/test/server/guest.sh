@@ -6,10 +6,24 @@
 . "$(dirname "${BASH_SOURCE[0]}")/../../guest/machine.sh"
 
 : "${TOPOLOGY:=tiered}" "${NODE_MB:=1024}" "${TIMEOUT:=3600}" "${APPEND:=}"
-# A distro's kernel has jump labels, which QEMU 7's emulation gets wrong on several threads.
-[[ $(qemu-system-x86_64 --version) != *' version 7.'* ]] || TCG_THREAD=single
-
 mkdir -p "$BUILD/server"
+
+# A distro's kernel has jump labels, which QEMU 7's emulation gets wrong. Debian 13's QEMU runs
+# from a directory, with its own libraries.
+emulator=(qemu-system-x86_64)
+if [[ $(qemu-system-x86_64 --version) == *' version 7.'* ]]; then
+	usr=$BUILD/server/qemu/usr libraries=$BUILD/server/qemu/usr/lib/x86_64-linux-gnu
+	if [ ! -d "$usr" ]; then
+		say "Unpacking Debian 13's QEMU into ${usr%/*}"
+		rm -rf "${usr%/*}" && mkdir -p "$usr.new"
+		as_root mmdebstrap --quiet --variant=extract --include=qemu-system-x86 trixie - |
+			tar -C "$usr.new" --strip-components=2 -x ./usr
+		mv "$usr.new" "$usr"
+	fi
+	emulator=(env QEMU_MODULE_DIR="$libraries/qemu" "$libraries/ld-linux-x86-64.so.2" --library-path "$libraries"
+		"$usr/bin/qemu-system-x86_64" -L "$usr/share/qemu")
+fi
+
 job=$(mktemp -d -p "$BUILD/server")
 trap 'rm -rf "$job"' EXIT
 # The guest finds these under /job.
@@ -51,7 +65,7 @@ start() {
 		-drive "file=$disk,format=raw,if=none,id=root,cache=unsafe" -device "scsi-hd,drive=root,bootindex=1"
 		-drive "file=$job/job,format=raw,if=none,id=job,cache=unsafe" -device "scsi-hd,drive=job,bootindex=2"
 		-serial stdio -serial "file:$job/output")
-	timeout --foreground -k 5 "$TIMEOUT" qemu-system-x86_64 "${qemu[@]}" >"$job/console"
+	timeout --foreground -k 5 "$TIMEOUT" "${emulator[@]}" "${qemu[@]}" >"$job/console"
 }
 
 fail() {

@@ -69,14 +69,25 @@ has_booted_well() {
 
 has_btf() { grep -aq move_pages2 /sys/kernel/btf/vmlinux && [ -e /sys/kernel/btf/virtio_scsi ]; }
 
-contract() { /job/bin/move-pages2-tests | sed "s/^\(not \)\?ok /&$check_prefix/"; }
+contract() { /job/bin/move-pages2-tests | sed -u "s/^\(not \)\?ok /&$check_prefix/"; }
+
+# The tests need their pages to stay put and small, and their disks left alone. The stress test
+# switches the distro's settings on again.
+quieten() {
+	sysctl -q kernel.numa_balancing=0
+	echo madvise >/sys/kernel/mm/transparent_hugepage/enabled
+	udevadm control --stop-exec-queue
+	export DM_DISABLE_UDEV=1
+}
 
 use_unsigned() {
 	check "our kernel boots through UEFI and GRUB, with systemd, an initramfs and modules" has_booted_well
 	check "the kernel and its modules have BTF" has_btf
 	check "probe finds the call" move-pages2 probe
+	quieten
 	contract || echo "not ok ${check_prefix}the contract's tests"
 	check "the stress test" /job/bin/move-pages2-stress --seconds 30 --settings distro
+	udevadm control --start-exec-queue
 
 	echo vm.move_pages2_enabled=2 >/etc/sysctl.d/move-pages2.conf
 	check "the signed package installs over the unsigned one" apt-get install -y --reinstall /job/signed/*.deb
