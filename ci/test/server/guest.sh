@@ -41,7 +41,8 @@ new_firmware() {
 parameters() {
 	local qemu=() APPEND=$APPEND
 	add_processor
-	echo "console=ttyS0 loglevel=5 no_timer_check panic=-1 panic_on_warn=1 oops=panic $APPEND"
+	# A test maps the registers of a device that has a driver, which Debian forbids by default.
+	echo "iomem=relaxed console=ttyS0 loglevel=5 no_timer_check panic=-1 panic_on_warn=1 oops=panic $APPEND"
 }
 
 # start STEP [QEMU ARGUMENT...]: the console is on standard input and in $job/console.
