@@ -66,7 +66,7 @@ fn run(options: &Options) -> Result<(), Box<dyn Error>> {
 
     let mut coverage = Coverage::default();
     for done in 0..options.cases {
-        if done > 0 && done.is_multiple_of(25) {
+        if done > 0 && done % 25 == 0 {
             eprintln!("{done} of {} cases", options.cases);
         }
         let seed = options.seed.wrapping_add(done);

@@ -7,7 +7,7 @@ use libc::{
 use move_pages2_test_support::{
     call, disk::Ext4, pattern, process::Child, succeed, HUGE_PAGE, PAGE,
 };
-use std::io::{self, PipeReader, PipeWriter};
+use os_pipe::{PipeReader, PipeWriter};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::{fs, fs::File};
@@ -227,7 +227,7 @@ impl Area {
             self.address(pages.start) as *mut libc::c_void,
             pages.len() * PAGE,
         );
-        let pipe = (state == Pinned).then(|| io::pipe().expect("a pipe"));
+        let pipe = (state == Pinned).then(|| os_pipe::pipe().expect("a pipe"));
         // SAFETY: No reference points into an area.
         let result = unsafe {
             match (state, &pipe) {

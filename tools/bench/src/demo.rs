@@ -52,8 +52,8 @@ impl Drop for Child {
 }
 
 /// Lends a page to a pipe, which holds on to it until it is closed.
-fn pin(page: &Mapping) -> Result<(io::PipeReader, io::PipeWriter)> {
-    let (reader, writer) = io::pipe()?;
+fn pin(page: &Mapping) -> Result<(os_pipe::PipeReader, os_pipe::PipeWriter)> {
+    let (reader, writer) = os_pipe::pipe()?;
     let bytes = libc::iovec {
         iov_base: page.start().cast(),
         iov_len: PAGE_SIZE,

@@ -51,7 +51,7 @@ impl fmt::Display for Shape {
 /// Parses a size in 4 KiB pages that is also a whole number of huge pages.
 pub fn parse_pages(text: &str) -> Result<usize, String> {
     const MOST: usize = 1 << 28;
-    let fits = |pages: &usize| (1..=MOST).contains(pages) && pages.is_multiple_of(PAGES_PER_HUGE);
+    let fits = |pages: &usize| (1..=MOST).contains(pages) && pages % PAGES_PER_HUGE == 0;
     text.parse().ok().filter(fits).ok_or(format!(
         "not a multiple of {PAGES_PER_HUGE} from {PAGES_PER_HUGE} to {MOST}"
     ))

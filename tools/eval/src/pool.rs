@@ -121,13 +121,16 @@ impl Partition {
         let frame = &mut self.frames[page];
         frame.heat += WARMTH;
         self.hot_hits += u64::from(frame.tier == Tier::Hot);
-        let (words, _) = self.memory[page * PAGE_SIZE + row * ROW..][..ROW].as_chunks_mut::<8>();
+        let bytes = &mut self.memory[page * PAGE_SIZE + row * ROW..][..ROW];
+        let first = word_at(bytes);
         ensure!(
-            words.iter().all(|word| *word == words[0]),
+            bytes.chunks_exact(8).all(|word| word_at(word) == first),
             "pool page {page} is damaged"
         );
         if write {
-            words.fill((u64::from_ne_bytes(words[0]) + 1).to_ne_bytes());
+            for word in bytes.chunks_exact_mut(8) {
+                word.copy_from_slice(&(first + 1).to_ne_bytes());
+            }
             self.writes += 1;
         }
         Ok(())
@@ -157,8 +160,8 @@ impl Partition {
                 "a pool page is on node {found}, not on {expected}"
             );
         }
-        let words = self.memory.as_chunks::<8>().0.iter();
-        let sum = words.fold(0, |sum, word| u64::from_ne_bytes(*word).wrapping_add(sum));
+        let words = self.memory.chunks_exact(8).map(word_at);
+        let sum = words.fold(0, u64::wrapping_add);
         ensure!(
             sum == self.writes * (ROW as u64 / 8),
             "the pool lost writes"
@@ -195,7 +198,7 @@ impl Client for Partition {
 
     fn next(&mut self) -> Query {
         self.issued += 1;
-        if self.issued.is_multiple_of(EPOCH + 1) {
+        if self.issued % (EPOCH + 1) == 0 {
             return Query::Rebalance;
         }
         // The popular pages shift by a 256th of the partition every fourth epoch.
@@ -215,6 +218,10 @@ impl Client for Partition {
             Query::Rebalance => self.rebalance(mover),
         }
     }
+}
+
+fn word_at(bytes: &[u8]) -> u64 {
+    u64::from_ne_bytes(std::array::from_fn(|index| bytes[index]))
 }
 
 #[cfg(test)]

@@ -66,11 +66,7 @@ fn expect_query(pages: usize, status: &[i32], mode: i32) {
     let result = unsafe { raw(count, pages, 0, found.as_mut_ptr() as usize, mode, 0) };
     let what = format!("a query of {count} entries at {pages:#x}");
     if shares_number_with_mseal() {
-        let errno = if count.is_multiple_of(PAGE) {
-            ENOMEM
-        } else {
-            EINVAL
-        };
+        let errno = if count % PAGE == 0 { ENOMEM } else { EINVAL };
         assert_eq!(result, Err(errno), "{what}");
         assert_all(&what, &found, UNWRITTEN);
     } else {

@@ -198,7 +198,7 @@ fn pages_that_stay_are_kept() {
 
 /// Runs `work` while a child is alive. Afterwards the child's `shared` pages must be intact.
 fn beside_a_child(region: &Region, mut shared: Range<usize>, work: impl FnOnce()) {
-    let (mut from_parent, mut to_child) = std::io::pipe().unwrap();
+    let (mut from_parent, mut to_child) = os_pipe::pipe().unwrap();
     let child = Child::fork(|| {
         from_parent.read_exact(&mut [0]).unwrap();
         assert!(

@@ -214,7 +214,7 @@ fn two_waiting_callers_both_succeed() {
 fn race_with_fork(kind: Kind, folios: usize, mode: i32, trigger: usize) -> bool {
     let region = Region::of(kind, folios);
     let (pages, nodes) = (region.pages(), vec![FAR; region.count()]);
-    let (mut from_parent, mut to_child) = std::io::pipe().unwrap();
+    let (mut from_parent, mut to_child) = os_pipe::pipe().unwrap();
     let (outcome, child) = thread::scope(|scope| {
         let caller = scope.spawn(|| on_other_cpu(|| move_pages2(&pages, &nodes, mode, 16)));
         while locations(&pages[trigger..=trigger]) == [HOME] && !caller.is_finished() {

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! Mappings of every kind of page, with contents that can be checked.
 
+use os_pipe::PipeReader;
 use std::fs::File;
-use std::io::PipeReader;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, FromRawFd};
 
@@ -255,7 +255,7 @@ impl Region {
     /// Takes a plain reference to a page, which the kernel doesn't count as a pin, until the result
     /// is dropped.
     pub fn hold_in_a_pipe(&self, index: usize) -> PipeReader {
-        let (reader, writer) = std::io::pipe().unwrap();
+        let (reader, writer) = os_pipe::pipe().unwrap();
         let page = libc::iovec {
             iov_base: self.page(index) as _,
             iov_len: PAGE,

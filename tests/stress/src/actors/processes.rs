@@ -9,7 +9,7 @@ use crate::Sabotage;
 use fastrand::Rng;
 use move_pages2_test_support::process::{Child, Ending};
 use move_pages2_test_support::succeed;
-use std::io::{self, Read, Write};
+use std::io::{Read, Write};
 use std::thread;
 
 fn move_slot(world: &World, rng: &mut Rng, slot: &Slot) {
@@ -25,7 +25,7 @@ pub fn fork(world: &World, rng: &mut Rng) {
     let _exclusive = slot.lock.write();
     let (by_parent, by_child) = (some_pages(rng, 32), some_pages(rng, 32));
     let invert = |page| slot.store(page, SPARE_WORD, !slot.load(page, SPARE_WORD));
-    let (mut wait, mut go) = io::pipe().expect("a pipe");
+    let (mut wait, mut go) = os_pipe::pipe().expect("a pipe");
     let mut child_rng = rng.fork();
     let in_child = || {
         wait.read_exact(&mut [0]).expect("word from the parent");
@@ -48,7 +48,7 @@ pub fn fork(world: &World, rng: &mut Rng) {
 
 /// Kills a process whose two threads do nothing but call.
 pub fn kill(world: &World, rng: &mut Rng) {
-    let (mut wait, mut ready) = io::pipe().expect("a pipe");
+    let (mut wait, mut ready) = os_pipe::pipe().expect("a pipe");
     let (kind, advice) = if rng.u8(..4) == 0 {
         (Kind::Thp, libc::MADV_HUGEPAGE)
     } else {
