@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # SPDX-License-Identifier: GPL-2.0
-# The parts of a virtual machine. Each function adds arguments to the array $qemu.
+# The parts of a virtual machine. Each add_ function adds arguments to the array $qemu.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "${BASH_SOURCE[0]}")/../lib.sh"
@@ -8,6 +8,17 @@
 # What a kernel prints when something is wrong
 SPLAT='WARNING:|BUG:|kernel BUG|Oops|Kernel panic|general protection fault, |INFO: task .* blocked'
 SPLAT+='|rcu.*detected.*stall|UBSAN:|rust_kernel: panicked|list_(add|del) corruption'
+
+# With these, the kernel prints that on the serial console, and stops.
+# shellcheck disable=SC2034 # For the scripts that source this
+STRICT='console=ttyS0 loglevel=5 no_timer_check panic=-1 panic_on_warn=1 oops=panic'
+
+# judge_kernel STATUS CONSOLE: calls the script's fail if QEMU timed out, or the kernel reported a fault.
+judge_kernel() {
+	local fault
+	[ "$1" -ne 124 ] || fail "the guest hung, or needs more than TIMEOUT=$TIMEOUT seconds"
+	! fault=$(grep -am1 -E "$SPLAT" "$2") || fail "the guest's kernel reported a fault: ${fault%$'\r'}"
+}
 
 # The nodes of $TOPOLOGY, with $NODE_MB each
 add_nodes() {

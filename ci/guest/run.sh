@@ -56,8 +56,7 @@ pwd -P >"$job/cwd"
 touch "$job/console"
 printf 'export PATH=%q HOME=/root TERM=%q LANG=C.UTF-8\ncd %q || exit\n%s\n' \
 	"$PATH:/usr/sbin:/sbin" "${TERM:-dumb}" "$PWD" "$1" >"$job/script"
-qemu+=(-serial "file:$job/console" -device virtio-serial
-	-append "console=ttyS0 loglevel=5 no_timer_check panic=-1 panic_on_warn=1 oops=panic $APPEND")
+qemu+=(-serial "file:$job/console" -device virtio-serial -append "$STRICT $APPEND")
 
 if [ -t 0 ] && [ -t 1 ]; then
 	touch "$job/terminal"
@@ -94,7 +93,6 @@ fi
 exec 3>&- 4>&-
 wait
 
-[ $ended -ne 124 ] || fail "the guest hung, or needs more than TIMEOUT=$TIMEOUT seconds"
-! fault=$(grep -am1 -E "$SPLAT" "$job/console") || fail "the guest's kernel reported a fault: ${fault%$'\r'}"
+judge_kernel $ended "$job/console"
 [ -s "$job/status" ] || fail "the guest stopped before the command ended (QEMU's status: $ended)"
 exit "$(cat "$job/status")"

@@ -42,7 +42,7 @@ parameters() {
 	local qemu=() APPEND=$APPEND
 	add_processor
 	# A test maps the registers of a device that has a driver, which Debian forbids by default.
-	echo "iomem=relaxed console=ttyS0 loglevel=5 no_timer_check panic=-1 panic_on_warn=1 oops=panic $APPEND"
+	echo "iomem=relaxed $STRICT $APPEND"
 }
 
 # start STEP [QEMU ARGUMENT...]: the console is on standard input and in $job/console.
@@ -76,12 +76,11 @@ fail() {
 
 # boot STEP [QEMU ARGUMENT...]: shows what the step printed, and ends the script unless it succeeded.
 boot() {
-	local fault ended=0 began=$SECONDS
+	local ended=0 began=$SECONDS
 	say "Booting the server for: $1"
 	start "$@" </dev/null || ended=$?
 	tr -d '\r' <"$job/output" | sed '0,/# begin$/d; /^# status /d'
 	say "That took $((SECONDS - began)) s"
-	[ $ended -ne 124 ] || fail "the guest hung, or needs more than TIMEOUT=$TIMEOUT seconds"
-	! fault=$(grep -am1 -E "$SPLAT" "$job/console") || fail "the guest's kernel reported a fault: ${fault%$'\r'}"
+	judge_kernel $ended "$job/console"
 	grep -aq '^# status 0' "$job/output" || fail "the step $1 failed"
 }
