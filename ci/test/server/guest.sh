@@ -39,10 +39,11 @@ new_firmware() {
 }
 
 parameters() {
-	local qemu=() APPEND=$APPEND
+	local qemu=() words APPEND=$APPEND
 	add_processor
 	# A test maps the registers of a device that has a driver, which Debian forbids by default.
-	echo "iomem=relaxed $STRICT $APPEND"
+	read -ra words <<<"iomem=relaxed $STRICT $APPEND"
+	echo "${words[*]}"
 }
 
 # start STEP [QEMU ARGUMENT...]: the console is on standard input and in $job/console.
@@ -52,19 +53,19 @@ start() {
 	(cd "$ROOT" && cp --parents ci/lib.sh ci/test/server/steps.sh "$files")
 	# shellcheck disable=SC2016 # The guest expands it.
 	printf '%s\n' "echo '# begin'" "/job/ci/test/server/steps.sh $1" 'echo "# status $?"' >"$files/script"
-	echo "set test_parameters='$(parameters)'" >"$files/parameters"
+	parameters >"$files/parameters"
 	rm -f "$job/job"
 	mkfs.ext4 -q -L job -O ^has_journal -d "$files" "$job/job" 1G >/dev/null
 
 	add_nodes
 	add_processor
 	add_scratch_disks "$job"
-	# GRUB sees only the disks that have a bootindex.
+	qemu+=(-smbios "type=11,value=$(sed 's/,/,,/g' "$files/parameters")")
 	qemu+=(-global "driver=cfi.pflash01,property=secure,value=on"
 		-drive "if=pflash,format=raw,readonly=on,file=$job/firmware" -drive "if=pflash,format=raw,file=$job/variables"
 		-device virtio-scsi-pci -device virtio-rng-pci
 		-drive "file=$disk,format=raw,if=none,id=root,cache=unsafe" -device "scsi-hd,drive=root,bootindex=1"
-		-drive "file=$job/job,format=raw,if=none,id=job,cache=unsafe" -device "scsi-hd,drive=job,bootindex=2"
+		-drive "file=$job/job,format=raw,if=none,id=job,cache=unsafe" -device "scsi-hd,drive=job"
 		-serial stdio -serial "file:$job/output")
 	timeout --foreground -k 5 "$TIMEOUT" "${emulator[@]}" "${qemu[@]}" >"$job/console"
 }

@@ -18,7 +18,7 @@ put 644 etc/fstab <<-EOF
 	LABEL=root / ext4 defaults 0 0
 	PARTLABEL=efi /boot/efi vfat nofail 0 0
 EOF
-# GRUB passes on the kernel parameters of each boot, which it finds on the job's disk.
+# GRUB passes on the kernel parameters of each boot, which it finds in the first OEM string of the SMBIOS.
 put 644 etc/default/grub.d/test.cfg <<-'EOF'
 	GRUB_TIMEOUT=0
 	GRUB_TERMINAL=console
@@ -27,7 +27,7 @@ put 644 etc/default/grub.d/test.cfg <<-'EOF'
 EOF
 put 755 etc/grub.d/05_test <<-'EOF'
 	#!/bin/sh
-	echo 'search --label job --set=job; source ($job)/parameters; export test_parameters'
+	echo 'smbios --type 11 --get-string 4 --set test_parameters; export test_parameters'
 EOF
 put 644 etc/systemd/system/job.service <"$ROOT/ci/test/server/job.service"
 as_root ln -s ../job.service "$root/etc/systemd/system/multi-user.target.wants"

@@ -6,6 +6,7 @@
 . "$(dirname "$0")/../../lib.sh"
 
 [ "$ROOT" = /job ] || die "this changes the system, so it runs only in the guest of make test-server"
+grep -qFf /job/parameters /proc/cmdline || die "the kernel lacks the test's parameters, so its warnings would go unseen: $(</proc/cmdline)"
 export DEBIAN_FRONTEND=noninteractive
 check_prefix='server: '
 
