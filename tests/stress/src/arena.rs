@@ -72,7 +72,7 @@ impl Lane {
 
 /// Never 0, and readable in hexadecimal: owner, word, version.
 pub fn word(owner: usize, index: usize, version: u64) -> u64 {
-    (1 << 63 | (owner as u64) << 44 | (index as u64) << 32) + version
+    ((1 << 63) | ((owner as u64) << 44) | ((index as u64) << 32)) + version
 }
 
 pub struct Slot {

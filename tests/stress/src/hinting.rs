@@ -63,10 +63,10 @@ pub fn check(topology: &Topology, patience: Duration) -> usize {
                 .into_iter()
                 .map(|page| page as usize)
                 .collect();
-            // SAFETY: The pages are mapped, and nothing borrows them.
-            pages
-                .iter()
-                .for_each(|&page| unsafe { pattern::fill(page, page as u64) });
+            for &page in &pages {
+                // SAFETY: The pages are mapped, and nothing borrows them.
+                unsafe { pattern::fill(page, page as u64) };
+            }
             let nodes = vec![remote; pages.len()];
             wait_until("the pages are remote", || {
                 call::move_pages(&pages, &nodes);

@@ -18,7 +18,7 @@ pub enum Contents {
 
 /// Never 0, and different for each of the first 2^54 seeds and each index.
 fn word(seed: u64, index: usize) -> u64 {
-    1 << 63 | seed << 9 | index as u64
+    (1 << 63) | (seed << 9) | index as u64
 }
 
 /// Fills the page at `page` with the pattern of `seed`.

@@ -23,7 +23,7 @@ fn work(tree: &Tree, id: u64, keep_going: impl Fn() -> bool) -> BTreeMap<u64, u6
         // The window grows, so that the threads meet in the nodes that are splitting.
         let window = (64 + step / 2).min(KEYS_PER_THREAD);
         let key = rng.random_range(0..window) * THREADS + id;
-        let value = key << 32 | step & 0xffff_ffff;
+        let value = (key << 32) | (step & 0xffff_ffff);
         match rng.random_range(0..16) {
             0..9 => assert_eq!(tree.insert(key, value), Ok(model.insert(key, value))),
             9..12 => {

@@ -59,7 +59,7 @@ fn load(pages: &mut [Page], records: u64) -> Result<Tree<'_>> {
 
 /// The upper half of a value follows from its key, so every read can be checked.
 fn value(key: u64, payload: u32) -> u64 {
-    (!key).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32 << 32 | u64::from(payload)
+    ((!key).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32 << 32) | u64::from(payload)
 }
 
 fn intact(key: u64, found: u64) -> bool {

@@ -169,7 +169,7 @@ unsafe fn are_allowed(nodes: *const c_int, count: usize) -> bool {
     let allowed = |node: c_int| {
         let node = node as usize;
         mask.get(node / 64)
-            .is_some_and(|word| word >> (node % 64) & 1 == 1)
+            .is_some_and(|word| (word >> (node % 64)) & 1 == 1)
     };
     // SAFETY: The caller vouches for the array.
     result == 0 && unsafe { entries(nodes, count) }.all(allowed)

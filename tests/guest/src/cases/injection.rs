@@ -173,9 +173,10 @@ fn enomem_comes_between_e2big_and_efault() {
     let (injector, region) = (Injector::new(), Region::small(1));
     let arrays = stretched(&region.pages(), 64, FAR);
     let [pages, nodes, _] = arrays.addresses();
-    // SAFETY: there is no status to write, and the modes copy.
-    let call =
-        |nth, count, mode| injector.fail(nth, || unsafe { raw(count, pages, nodes, 0, mode, 0) });
+    let call = |nth, count, mode| {
+        // SAFETY: there is no status to write, and the modes copy.
+        injector.fail(nth, || unsafe { raw(count, pages, nodes, 0, mode, 0) })
+    };
     assert_eq!(call(1, 64, 4), (Err(EINVAL), false));
     assert_eq!(call(1, 1 << 31, SYNC), (Err(E2BIG), false));
     assert_eq!(call(1, 64, SYNC), (Err(ENOMEM), true));

@@ -141,7 +141,7 @@ fn filter_sees_the_arguments_of_move_pages() {
     };
     let right = [0, 3, pages, nodes, status, MPOL_MF_MOVE];
     let pid = std::process::id() as usize;
-    let wrong = [pid, 2, nodes, 0, status ^ 1 << 32, MPOL_MF_MOVE_ALL];
+    let wrong = [pid, 2, nodes, 0, status ^ (1 << 32), MPOL_MF_MOVE_ALL];
     for index in 0..6 {
         let mut allowed = right;
         allowed[index] = wrong[index];
@@ -203,8 +203,8 @@ fn unprivileged_filter_binds() {
 
 /// Calls with a bad mode, a bad batch and too many entries.
 fn bad_calls() -> [Returned; 3] {
-    // SAFETY: there is no `status` to write.
     [(0, 4, 0), (0, 0, -1), (1 << 31, 0, 0)]
+        // SAFETY: there is no `status` to write.
         .map(|(count, mode, batch)| unsafe { raw(count, 0, PAGE, 0, mode, batch) })
 }
 

@@ -99,10 +99,8 @@ fn io_uring_ring() {
 fn packet_ring() {
     const RX_RING: i32 = 5;
     // SAFETY: the call touches no memory.
-    let socket = new_file(
-        "socket",
-        unsafe { libc::socket(libc::AF_PACKET, libc::SOCK_RAW, 0) }.into(),
-    );
+    let socket = unsafe { libc::socket(libc::AF_PACKET, libc::SOCK_RAW, 0) };
+    let socket = new_file("socket", socket.into());
     // One block of one frame.
     let ring = [PAGE as u32, 1, PAGE as u32, 1];
     // SAFETY: the kernel reads the array's 16 bytes.

@@ -60,7 +60,7 @@ pub fn test(pages: &[usize], flag: Flag) -> Vec<bool> {
     let flags = words("/proc/kpageflags", numbers(pages).into_iter());
     flags
         .iter()
-        .map(|flags| flags >> flag as u32 & 1 == 1)
+        .map(|flags| (flags >> flag as u32) & 1 == 1)
         .collect()
 }
 
@@ -68,7 +68,7 @@ pub fn test(pages: &[usize], flag: Flag) -> Vec<bool> {
 pub fn test_entry(pages: &[usize], bit: Entry) -> Vec<bool> {
     entries(pages)
         .iter()
-        .map(|entry| entry >> bit as u32 & 1 == 1)
+        .map(|entry| (entry >> bit as u32) & 1 == 1)
         .collect()
 }
 

@@ -29,7 +29,7 @@ impl Event {
     pub fn open(name: &str) -> Self {
         let id = knob::number(format!("{TRACEFS}/events/{name}/id"));
         // The first 64 bytes of `perf_event_attr`: type and size, config, period and sample type.
-        let attributes: [u64; 8] = [TYPE_TRACEPOINT | 64 << 32, id, 1, SAMPLE_RAW, 0, 0, 0, 0];
+        let attributes: [u64; 8] = [TYPE_TRACEPOINT | (64 << 32), id, 1, SAMPLE_RAW, 0, 0, 0, 0];
         // SAFETY: the kernel reads the 64 bytes.
         let fd =
             unsafe { libc::syscall(libc::SYS_perf_event_open, &attributes, 0, -1, -1, 0usize) };

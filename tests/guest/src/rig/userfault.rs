@@ -48,7 +48,7 @@ impl Userfault {
     }
 
     fn request<const WORDS: usize>(&self, request: libc::c_ulong, mut words: [usize; WORDS]) {
-        assert_eq!(request as usize >> 16 & 0x3fff, WORDS * 8);
+        assert_eq!((request as usize >> 16) & 0x3fff, WORDS * 8);
         // SAFETY: `words` has the size that the request encodes, and names only a `Region`.
         succeed("userfaultfd ioctl", unsafe {
             libc::ioctl(self.0.as_raw_fd(), request, words.as_mut_ptr())
