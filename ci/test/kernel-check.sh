@@ -38,6 +38,7 @@ no-panic)
 	kbuild_quietly mm/move_pages2/
 	objdump -dr "$out"/{rust/kernel.o,mm/move_pages2/move_pages2.o} |
 		awk -v ours="$ours" '/>:$/ { name = $2; seen += name ~ ours }
+			name ~ /4core9panicking/ { next } # rustc 1.85 leaves one in that nothing calls.
 			name ~ ours && /R_X86.*(panic|_fail|unwrap)/ { print name, $3; found = 1 }
 			name ~ ours && /sub +\$0x([89a-f]..|....),%rsp/ { print name, $NF; found = 1 }
 			END { exit found || !seen }'

@@ -49,8 +49,8 @@ fn replace(
 
     // The lock keeps `fork()` and `mprotect()` out from the check to the end.
     let done = caller.read().is_ok_and(|mut guard| {
-        // SAFETY: `src` is isolated, and `dst` is a new, cleared folio of the same kind and size.
         is_own_writable(&mut guard, &folio, start)
+            // SAFETY: `src` is isolated, and `dst` is a new, cleared folio of its kind and size.
             && unsafe { bindings::pagemove_replace(src, dst) }
     });
     // SAFETY: This gives up the reference from the allocation.

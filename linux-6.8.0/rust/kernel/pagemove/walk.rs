@@ -227,8 +227,8 @@ impl MappedFolio<'_> {
     #[inline]
     pub fn can_ever_move(&self) -> bool {
         let (vma, folio) = (self.table.vma, self.page.folio);
-        // SAFETY: By the type invariants, the VMA maps the folio, and both are alive.
         self.is_hugetlb()
+            // SAFETY: By the type invariants, the VMA maps the folio, and both are alive.
             || unsafe {
                 bindings::pagemove_is_anon(folio)
                     || bindings::pagemove_in_page_cache(vma, folio)
@@ -240,9 +240,9 @@ impl MappedFolio<'_> {
     /// a fault. No other process maps such a page.
     #[inline]
     pub fn is_own_writable(&self) -> bool {
-        // SAFETY: The VMA is alive while its table is locked.
         self.page.anon
             && self.page.write
+            // SAFETY: The VMA is alive while its table is locked.
             && unsafe { bindings::pagemove_takes_stores(self.table.vma) }
     }
 

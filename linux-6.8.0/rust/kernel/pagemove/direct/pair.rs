@@ -103,8 +103,8 @@ impl Pair {
         held: &mut *mut bindings::anon_vma,
     ) -> bool {
         let pte = self.pte_in(table);
-        // SAFETY: The source is alive, and the PTE lies in the locked table.
         let locked = self.state == State::Allocated
+            // SAFETY: The source is alive, and the PTE lies in the locked table.
             && unsafe {
                 bindings::pagemove_pte_maps(pte, self.src) && bindings::pagemove_trylock(self.src)
             };
