@@ -5,6 +5,7 @@ mod cases;
 mod rig;
 mod runner;
 
+use std::hash::RandomState;
 use std::process::ExitCode;
 
 use runner::{Group, Test};
@@ -87,6 +88,8 @@ fn run() -> Result<bool, String> {
         .groups
         .iter()
         .try_for_each(|group| group.check_machine())?;
+    // glibc 2.41 maps a page for its first random bytes, which would fill a test's hole.
+    _ = RandomState::new();
     Ok(runner::run_all(&tests))
 }
 
