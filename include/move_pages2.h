@@ -22,6 +22,10 @@
 #define MOVE_PAGES2_SYNC 2 /* wait for both */
 #define MOVE_PAGES2_SYNC_NO_COPY 3 /* as SYNC, but pages may arrive zeroed */
 
+/* Flags, ORed into the mode */
+#define MOVE_PAGES2_SHARED 0x100 /* also pages that are mapped more than once */
+#define MOVE_PAGES2_POPULATE 0x200 /* also pages that are not mapped yet */
+
 #define MOVE_PAGES2_BATCH_DEFAULT 512 /* what a batch of 0 stands for */
 #define MOVE_PAGES2_BATCH_MAX 65536 /* larger batches act as this */
 
@@ -32,20 +36,28 @@ long syscall(long, ...);
 #endif
 
 /*
- * Returns 1 if the call can be used now, else 0. Harmless on every kernel, and
- * leaves errno alone.
+ * Returns 1 if the call can be used now with all of these flags, else 0.
+ * Harmless on every kernel, and leaves errno alone.
  */
-static inline int move_pages2_available(void)
+static inline int move_pages2_supports(int flags)
 {
 #if defined(__x86_64__) && !defined(__ILP32__)
 	int node = 0, saved = errno;
-	long result = syscall(__NR_move_pages2, 0L, 0L, &node, 0L, 0L, 0L);
+	long result = syscall(__NR_move_pages2, 0L, 0L, &node, 0L, 0L + flags,
+			      0L);
 
 	errno = saved;
 	return result == 0;
 #else
+	(void)flags;
 	return 0;
 #endif
+}
+
+/* Returns 1 if the call can be used now, else 0. */
+static inline int move_pages2_available(void)
+{
+	return move_pages2_supports(0);
 }
 
 /*
@@ -68,6 +80,7 @@ static inline long move_pages2(unsigned long count, void **pages,
 
 	/* Since Linux 6.10, number 462 with a null third argument is mseal. */
 	if (!nodes) {
+		mode &= ~(MOVE_PAGES2_SHARED | MOVE_PAGES2_POPULATE);
 		if (mode < 0 || mode > MOVE_PAGES2_SYNC_NO_COPY || batch < 0) {
 			errno = EINVAL;
 			return -1;

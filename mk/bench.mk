@@ -7,7 +7,8 @@ bench_tool = $(BIN)/move-pages2-bench
 
 # $(call bench_run,subcommand,options)
 bench_run = $(bench_tool) $(1) --json $(BENCH_DIR)/$(1).json $(2)
-bench_hugetlb = echo 64 >/proc/sys/vm/nr_hugepages
+bench_pages = echo 64 >/proc/sys/vm/nr_hugepages && \
+	echo madvise >/sys/kernel/mm/transparent_hugepage/hugepages-64kB/enabled
 
 .PHONY: bench bench-shapes bench-threads bench-stalls bench-no-copy bench-stock
 
@@ -17,16 +18,16 @@ bench: kernel stock-kernel tools ## all five benchmarks below
 		$(MAKE) --no-print-directory ARGS= bench-$$part || exit; \
 	done
 
-bench-shapes: ## thirteen shapes of input beside move_pages and a plain copy (ARGS=--help)
+bench-shapes: ## sixteen shapes of input beside move_pages and a plain copy (ARGS=--help)
 bench-threads: ## two threads against one
 bench-stalls: ## how long a reader stalls at each batch size
 bench-shapes bench-threads bench-stalls: bench-%: kernel tools
 	@mkdir -p $(BENCH_DIR)
-	@$(GUEST) '$(bench_hugetlb) && $(call bench_run,$*,$(ARGS))'
+	@$(GUEST) '$(bench_pages) && $(call bench_run,$*,$(ARGS))'
 
 bench-no-copy: kernel tools ## mode 3 against mode 2
 	@mkdir -p $(BENCH_DIR)
-	@$(GUEST) '$(bench_hugetlb) && $(call bench_run,no-copy,$(ARGS))'
+	@$(GUEST) '$(bench_pages) && $(call bench_run,no-copy,$(ARGS))'
 
 # The kernels take turns to go first.
 bench-stock: kernel stock-kernel tools ## move_pages on the patched and the stock kernel, BOOTS=3 of each
@@ -41,8 +42,8 @@ bench-stock: kernel stock-kernel tools ## move_pages on the patched and the stoc
 
 .PHONY: bench-instructions bench-locks
 bench-instructions: kernel tools ## instructions for each page, on each shape (the same on any host)
-	@ICOUNT=1 $(GUEST) '$(bench_hugetlb) && for shape in bulk shuffled call512 call64 call8 call1 \
-		two_targets half_placed btree_paths thp hugetlb shared shared64; do \
+	@ICOUNT=1 $(GUEST) '$(bench_pages) && for shape in bulk shuffled call512 call64 call8 call1 \
+		two_targets half_placed btree_paths thp hugetlb thp64k shared shared64 shared_by4 untouched; do \
 		for call in move_pages move_pages2; do $(bench_tool) repeat $$shape $$call --pages 2048 || exit; done; done; \
 		for shape in bulk thp; do $(bench_tool) repeat $$shape no_copy --pages 2048 || exit; done'
 

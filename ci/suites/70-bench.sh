@@ -19,13 +19,15 @@ stores() {
 
 patched() {
 	check "bench: demo" "$bench" demo
-	check "bench: without a pool, hugetlb is left out" stores \
-		'length == 12 and all(.shape != "hugetlb")' shapes --pairs 1 --no-limit
+	check "bench: hugetlb and 64 KiB pages are left out until they are set up" stores \
+		'length == 14 and all(.shape != "hugetlb" and .shape != "thp64k")' shapes --pairs 1 --no-limit
 	check "bench: asked for, it names the pool" fails_with nr_hugepages "$bench" shapes --shapes hugetlb
 	echo 16 >/proc/sys/vm/nr_hugepages
+	echo madvise >/sys/kernel/mm/transparent_hugepage/hugepages-64kB/enabled
 	# One run may see no shootdown: a CPU that is in a kernel thread just then is spared it.
 	check "bench: all shapes count only the pages that had to move" stores \
-		'length == 13 and all(.copy.pages_per_second > 0 and all(.pairs[]; any(.shootdowns > 0)) and
+		'length == 16 and all(.copy.pages_per_second > 0 and
+			(.shape == "untouched" or all(.pairs[]; any(.shootdowns > 0))) and
 			([.pairs[][].placed] | unique) == if .shape == "half_placed" then [256] else [512] end)' \
 		shapes --pairs 3 --mode sync
 	check "bench: two nodes are enough" stores '[.[].pairs[][].placed] == [512, 512]' \

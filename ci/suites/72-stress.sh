@@ -21,6 +21,7 @@ fi
 
 check "stress: the test kernel" stress --seconds 10 --settings distro --seed 3
 caught lost-write "Small slot 0, page .* holds"
+caught pool-write "pool's page .* lost a write"
 caught snapshot "snapshot changed"
 caught leak "did not come back"
 caught hang "hung for" --patience 5

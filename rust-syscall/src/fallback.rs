@@ -8,8 +8,8 @@
 //! turn went along with the rest of its folio, and stays there: no folio is copied twice.
 
 use crate::stock::{self, query};
-use crate::{PageError, Status, PAGE_SIZE};
-use libc::{EACCES, EBUSY, ENODEV, ENOENT, ENOMEM, EXDEV};
+use crate::{raw, touch, Flags, PageError, Status, PAGE_SIZE};
+use libc::{c_int, EACCES, EBUSY, EFAULT, ENODEV, ENOENT, ENOMEM, EXDEV};
 use std::collections::HashMap;
 use std::io;
 
@@ -21,14 +21,33 @@ pub(crate) fn move_pages(
     pages: &[usize],
     nodes: &[u32],
     status: &mut [Status],
+    flags: Flags,
 ) -> io::Result<usize> {
+    let untouchable = match flags.contains(Flags::POPULATE) {
+        true => touch::populate(pages)?,
+        false => Vec::new(),
+    };
+    let reach = match flags.contains(Flags::SHARED) && raw::may_move_all() {
+        true => raw::MPOL_MF_MOVE_ALL,
+        false => raw::MPOL_MF_MOVE,
+    };
     let mut request = Request {
         pages,
         nodes,
         status,
+        reach,
     };
     for pass in request.passes() {
         request.carry_out(&pass)?;
+    }
+    for (page, status) in pages.iter().zip(status.iter_mut()) {
+        if *status == Status(-ENOENT)
+            && untouchable
+                .binary_search(&(page - page % PAGE_SIZE))
+                .is_ok()
+        {
+            *status = Status(-EFAULT);
+        }
     }
     Ok(status.iter().filter(|entry| entry.node().is_err()).count())
 }
@@ -38,6 +57,8 @@ struct Request<'a> {
     pages: &'a [usize],
     nodes: &'a [u32],
     status: &'a mut [Status],
+    /// The flag for `move_pages`.
+    reach: c_int,
 }
 
 impl Request<'_> {
@@ -104,7 +125,7 @@ impl Request<'_> {
         }
         if !taken.is_empty() {
             // A fault of the node's own comes first, and shows without moving any page.
-            let probe = attempt_all(&[NOWHERE], node)?[0];
+            let probe = attempt_all(&[NOWHERE], node, self.reach)?[0];
             let cause = match probe.node() {
                 Err(PageError::BadAddress) => Status(-EXDEV),
                 _ => probe,
@@ -115,9 +136,10 @@ impl Request<'_> {
     }
 
     fn send(&mut self, entries: &[usize], node: u32) -> io::Result<()> {
-        for (&entry, status) in entries
-            .iter()
-            .zip(attempt_all(&self.addresses(entries), node)?)
+        for (&entry, status) in
+            entries
+                .iter()
+                .zip(attempt_all(&self.addresses(entries), node, self.reach)?)
         {
             self.status[entry] = status;
         }
@@ -166,20 +188,21 @@ fn is_absent(address: usize) -> bool {
 }
 
 /// Restarts the call after each run at which it stops, and gives that run the cause.
-fn attempt_all(pages: &[usize], node: u32) -> io::Result<Vec<Status>> {
+fn attempt_all(pages: &[usize], node: u32, reach: c_int) -> io::Result<Vec<Status>> {
     let (nodes, mut status) = (vec![node; pages.len()], vec![Status::UNSET; pages.len()]);
     let mut next = 0;
     while next < pages.len() {
         // The call that stopped may have stored the status just after its last run.
         status[next] = Status::UNSET;
-        let cause = match stock::move_pages(&pages[next..], &nodes[next..], &mut status[next..]) {
-            Ok(0) => break,
-            Ok(_) => EBUSY,
-            Err(error) => match error.raw_os_error() {
-                Some(errno @ (ENODEV | EACCES | ENOMEM)) => errno,
-                _ => return Err(error),
-            },
-        };
+        let cause =
+            match stock::move_pages(&pages[next..], &nodes[next..], &mut status[next..], reach) {
+                Ok(0) => break,
+                Ok(_) => EBUSY,
+                Err(error) => match error.raw_os_error() {
+                    Some(errno @ (ENODEV | EACCES | ENOMEM)) => errno,
+                    _ => return Err(error),
+                },
+            };
         let unset = |i: &usize| status[*i] == Status::UNSET;
         let Some(start) = (next..pages.len()).find(unset) else {
             break;

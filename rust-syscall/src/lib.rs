@@ -2,12 +2,15 @@
 #![warn(missing_docs)]
 
 mod fallback;
+mod flags;
 mod mover;
 mod range;
 pub mod raw;
 mod stock;
+mod touch;
 mod types;
 
+pub use flags::{Flags, ParseFlagsError};
 pub use mover::Mover;
 pub use raw::is_available;
 pub use stock::query;

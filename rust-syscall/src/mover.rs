@@ -1,22 +1,23 @@
 //! The safe call on slices.
 
 use crate::stock::{check, same_length};
-use crate::{fallback, raw, Mode, Outcome, Path, Status, BATCH_DEFAULT, BATCH_MAX};
+use crate::{fallback, raw, Flags, Mode, Outcome, Path, Status, BATCH_DEFAULT, BATCH_MAX};
 use libc::c_int;
 use std::io;
 
 const SYNC_NO_COPY: c_int = 3;
 
-/// The settings for moves: by default [`Mode::Sync`], batches of 512, one thread and no fallback.
+/// The settings for moves: by default [`Mode::Sync`], no flags, batches of 512, one thread and no fallback.
 ///
 /// A page that fails is no error: it shows in that page's [`Status`]. An error means that the
 /// move as a whole failed; its kind is [`Unsupported`](io::ErrorKind::Unsupported) if the kernel
-/// lacks the call and [`fallback`](Self::fallback) is off.
+/// lacks the call or a flag, and [`fallback`](Self::fallback) is off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Mover {
     /// Invariant: `SYNC_NO_COPY` only in the result of `no_copy`, which never leaves the crate.
     mode: c_int,
+    flags: Flags,
     /// Invariant: in `1..=BATCH_MAX`.
     pub(crate) batch: u32,
     /// Invariant: at least 1.
@@ -35,6 +36,7 @@ impl Mover {
     pub const fn new() -> Self {
         Self {
             mode: Mode::Sync as c_int,
+            flags: Flags::NONE,
             batch: BATCH_DEFAULT,
             threads: 1,
             fallback: false,
@@ -44,6 +46,15 @@ impl Mover {
     /// Sets how long to wait for a busy page.
     pub const fn mode(mut self, mode: Mode) -> Self {
         self.mode = mode as c_int;
+        self
+    }
+
+    /// Sets which pages to take on besides present ones that nobody else maps.
+    ///
+    /// The [`fallback`](Self::fallback) moves shared pages only with `CAP_SYS_NICE`, and calls them
+    /// [`Denied`](crate::PageError::Denied) otherwise. It faults absent pages in and then moves them.
+    pub const fn flags(mut self, flags: Flags) -> Self {
+        self.flags = flags;
         self
     }
 
@@ -67,8 +78,8 @@ impl Mover {
         self
     }
 
-    /// Whether to use `move_pages(2)` where `move_pages2` is missing, switched off or barred by
-    /// seccomp. A filter then judges that call as usual.
+    /// Whether to use `move_pages(2)` where `move_pages2` or a flag is missing, or the call is switched
+    /// off or barred by seccomp. A filter then judges that call as usual.
     ///
     /// The fallback also goes on after failures and fills every status. It ignores the mode and
     /// the batch size: it always waits, and always copies. [`Outcome::path`] says which call ran.
@@ -117,19 +128,27 @@ impl Mover {
                 pages.as_ptr().cast(),
                 targets,
                 status.as_mut_ptr().cast(),
-                self.mode,
+                self.mode | self.flags.bits(),
                 self.batch as c_int,
             )
         });
         let (failed, path) = match result {
             Ok(failed) => (failed, Path::MovePages2),
-            Err(error) if !is_refusal(&error) => return Err(error),
-            Err(_) if self.fallback => {
-                (fallback::move_pages(pages, nodes, status)?, Path::Fallback)
-            }
+            Err(error) if !is_refusal(&error, self.flags) => return Err(error),
+            Err(_) if self.fallback => (
+                fallback::move_pages(pages, nodes, status, self.flags)?,
+                Path::Fallback,
+            ),
             Err(_) => {
-                let message =
-                    "this kernel has no move_pages2, or it is switched off or barred by seccomp";
+                let message = if self.flags != Flags::NONE && raw::is_available() {
+                    format!(
+                        "move_pages2 lacks one of these flags, or seccomp bars it: {}",
+                        self.flags
+                    )
+                } else {
+                    "this kernel has no move_pages2, or it is switched off or barred by seccomp"
+                        .into()
+                };
                 return Err(io::Error::new(io::ErrorKind::Unsupported, message));
             }
         };
@@ -162,8 +181,8 @@ impl Mover {
 }
 
 /// Whether the error says that the call can't be used, and not that it ran and failed.
-fn is_refusal(error: &io::Error) -> bool {
+fn is_refusal(error: &io::Error, flags: Flags) -> bool {
     // The error alone may not tell: `mseal` gives EINVAL, and a seccomp filter anything. Nor may
     // the probe: EPERM can come from a filter that judges `move_pages` by its arguments.
-    matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) || !raw::is_available()
+    matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) || !flags.is_supported()
 }

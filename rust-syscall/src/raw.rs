@@ -9,6 +9,9 @@ pub const SYS_MOVE_PAGES2: c_long = 462;
 /// The flag for [`move_pages`] that moves only pages which no other process maps.
 pub const MPOL_MF_MOVE: c_int = 1 << 1;
 
+/// The flag for [`move_pages`] that moves shared pages too. It takes `CAP_SYS_NICE`.
+pub const MPOL_MF_MOVE_ALL: c_int = 1 << 2;
+
 /// Stands for an empty `nodes`. Its address is not below 4096, and `mseal` rejects it as flags.
 pub(crate) static ANY_NODE: c_int = 0;
 
@@ -52,7 +55,26 @@ pub unsafe fn move_pages(
 
 /// Whether `move_pages2` can be called now. Harmless on every kernel; costs one system call.
 pub fn is_available() -> bool {
+    accepts(0)
+}
+
+/// Whether [`move_pages`] takes [`MPOL_MF_MOVE_ALL`] from this thread. Costs one system call.
+pub fn may_move_all() -> bool {
+    // SAFETY: A query with no entries writes nothing.
+    unsafe {
+        move_pages(
+            0,
+            0,
+            ptr::null(),
+            ptr::null(),
+            ptr::null_mut(),
+            MPOL_MF_MOVE_ALL,
+        ) == 0
+    }
+}
+
+pub(crate) fn accepts(mode: c_int) -> bool {
     cfg!(all(target_arch = "x86_64", target_pointer_width = "64"))
         // SAFETY: With no entries nothing is written, and `nodes` is not null.
-        && unsafe { move_pages2(0, ptr::null(), &ANY_NODE, ptr::null_mut(), 0, 0) } == 0
+        && unsafe { move_pages2(0, ptr::null(), &ANY_NODE, ptr::null_mut(), mode, 0) } == 0
 }

@@ -17,9 +17,10 @@ pub(crate) fn move_pages(
     pages: &[usize],
     nodes: &[u32],
     status: &mut [Status],
+    flags: c_int,
 ) -> io::Result<usize> {
     same_length(pages, nodes.len(), "nodes")?;
-    call(pages, Some(nodes), status, raw::MPOL_MF_MOVE)
+    call(pages, Some(nodes), status, flags)
 }
 
 fn call(

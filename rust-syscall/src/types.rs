@@ -106,11 +106,13 @@ impl fmt::Debug for Status {
 pub enum PageError {
     /// `ENODEV`: there is no such node, or it has no memory.
     NoSuchNode,
-    /// `EACCES`: the node is outside the cpuset, or another process maps the page too.
+    /// `EACCES`: the node is outside the cpuset, or the page is mapped more than once and
+    /// [`Flags::SHARED`](crate::Flags::SHARED) is not set or does not cover it.
     Denied,
     /// `EFAULT`: the address is unmapped or not migratable, or it maps the zero page.
     BadAddress,
-    /// `ENOENT`: the page was never touched, or is swapped out.
+    /// `ENOENT`: the page was never touched, or is swapped out. See
+    /// [`Flags::POPULATE`](crate::Flags::POPULATE).
     NotPresent,
     /// `EBUSY`: the page is pinned, of a kind that never moves, or busy for longer than the mode
     /// waits.

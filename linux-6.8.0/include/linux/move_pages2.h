@@ -17,12 +17,16 @@ struct move_pages2_args {
 	int batch;
 };
 
-/* The batch size in force, and what became of the entries whose status was written. */
+/*
+ * The batch size in force, and what became of the entries whose status was
+ * written. Those that were @populated count in one of the other three too.
+ */
 struct move_pages2_tally {
 	size_t batch;
 	size_t moved;
 	size_t in_place;
 	size_t failed;
+	size_t populated;
 };
 
 /* In mm/move_pages2/move_pages2.rs. Returns 0 or a negative errno. */

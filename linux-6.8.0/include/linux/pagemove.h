@@ -97,6 +97,40 @@ struct pagemove_target {
 	struct folio *spare[9];
 };
 
+/* What a VMA maps. */
+enum pagemove_backing {
+	PAGEMOVE_ANON,
+	PAGEMOVE_SHMEM,
+	PAGEMOVE_HUGETLB,
+	PAGEMOVE_FILE,
+	PAGEMOVE_DRIVER,
+};
+
+/* What a page cache holds for an address. */
+enum pagemove_cached {
+	PAGEMOVE_PAST_END,
+	PAGEMOVE_HOLE,
+	PAGEMOVE_EVICTED,
+	PAGEMOVE_IN_USE,
+	PAGEMOVE_READY,
+};
+
+/**
+ * struct pagemove_fault - how to fault a page in
+ * @nid: where a new page goes
+ * @max_order: the order of the largest folio to allocate
+ * @write: as for a write
+ * @may_wait: for a folio's lock or a userfaultfd handler
+ * @tried: an earlier attempt has waited; only with @may_wait
+ */
+struct pagemove_fault {
+	int nid;
+	u32 max_order;
+	bool write;
+	bool may_wait;
+	bool tried;
+};
+
 /* mm/pagemove/caller.c */
 void *pagemove_alloc(size_t size);
 bool pagemove_copy_in(void *to, uintptr_t from, size_t size);
@@ -104,6 +138,7 @@ bool pagemove_copy_out(uintptr_t to, const void *from, size_t size);
 struct pagemove_caller pagemove_current(void);
 int pagemove_mmap_lock(struct mm_struct *mm);
 void pagemove_mmap_unlock(struct mm_struct *mm);
+bool pagemove_may_move_all(void);
 bool pagemove_killed(void);
 void pagemove_resched(void);
 void pagemove_nap(u32 usecs);
@@ -119,11 +154,23 @@ bool pagemove_table_lock(struct vm_area_struct *vma, uintptr_t addr, struct page
 void pagemove_table_unlock(const struct pagemove_table *table);
 int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 			struct pagemove_page *found);
+bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr);
 bool pagemove_takes_stores(struct vm_area_struct *vma);
 bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio);
 bool pagemove_is_secret(struct vm_area_struct *vma);
 bool pagemove_is_anon(struct folio *folio);
 bool pagemove_is_locked(struct folio *folio);
+
+/* mm/pagemove/vma.c */
+enum pagemove_backing pagemove_backing_of(struct vm_area_struct *vma);
+bool pagemove_may_punch(struct vm_area_struct *vma);
+bool pagemove_is_private_writable(struct vm_area_struct *vma);
+bool pagemove_may_touch(struct vm_area_struct *vma, bool write);
+bool pagemove_has_userfaultfd(struct vm_area_struct *vma);
+bool pagemove_shares_table(struct vm_area_struct *vma, uintptr_t addr);
+size_t pagemove_skew(struct vm_area_struct *vma);
+enum pagemove_cached pagemove_cached_at(struct vm_area_struct *vma, uintptr_t addr);
+int pagemove_touch(struct vm_area_struct *vma, uintptr_t addr, const struct pagemove_fault *fault);
 
 /* mm/pagemove/isolate.c */
 bool pagemove_claim(struct folio *folio);

@@ -2,9 +2,12 @@
 
 //! Splitting a large folio whose pages are to go different ways.
 
-use crate::{patience::Patience, scan::refusal};
+use crate::{patience::Patience, rights::Rights};
 use kernel::{
-    error::{code::EBUSY, Error, Result},
+    error::{
+        code::{EBUSY, ENOENT},
+        Error, Result,
+    },
     pagemove::{split, split_without_faults, Caller, MappedFolio, NoFolio, Split, Wait},
 };
 
@@ -25,22 +28,31 @@ pub(crate) fn divide(
     patience: &mut Patience,
     addr: usize,
     wait: Wait,
+    rights: Rights,
 ) -> Result<Division> {
     let mut retried = false;
     patience.progress();
     loop {
         caller.checkpoint()?;
-        let isolated = match caller.read()?.walker().lookup(addr) {
+        let mut guard = caller.read()?;
+        let mut walker = guard.walker();
+        let isolated = match walker.lookup(addr) {
+            Err(NoFolio::Absent) => match patience.for_absent(&mut walker, addr) {
+                Err(error) if error == ENOENT => return Ok(Division::Done),
+                remedy => Err(remedy.ok()),
+            },
             Err(NoFolio::Migrating) => Err(patience.for_migrating()),
-            Ok(folio) if folio.nr_pages() > 1 => match refusal(&folio) {
+            Ok(folio) if folio.nr_pages() > 1 => match rights.refusal(&folio) {
                 Some(error) => return Ok(Division::Stuck(error)),
                 None if folio.is_hugetlb() => return Ok(Division::Indivisible),
                 None => (folio.isolate()).ok_or_else(|| patience.for_unisolated(&folio)),
             },
             _ => return Ok(Division::Done),
         };
+        drop(walker);
+        drop(guard);
         match isolated {
-            Err(Some(remedy)) => patience.apply(caller, remedy)?,
+            Err(Some(remedy)) => patience.apply(caller, remedy, addr)?,
             Err(None) => return Ok(Division::Stuck(EBUSY)),
             Ok(folio) => {
                 patience.forget_drains();
@@ -51,7 +63,7 @@ pub(crate) fn divide(
                     Split::Impossible => return Ok(Division::Indivisible),
                     Split::Busy | Split::Referenced => patience.drain_all(caller)?,
                 }
-                let suits = |folio: &MappedFolio<'_>| refusal(folio).is_none();
+                let suits = |folio: &MappedFolio<'_>| rights.refusal(folio).is_none();
                 if result == Split::Referenced
                     && !anon
                     && split_without_faults(caller, addr, suits)? == Split::Done

@@ -26,7 +26,8 @@ static int enabled __read_mostly = MOVE_PAGES2_ON;
 static bool seccomp_allows_move_pages(const struct move_pages2_args *args)
 {
 	const unsigned long as_move_pages[6] = {
-		0, args->count, args->pages, args->nodes, args->status, MPOL_MF_MOVE
+		0, args->count, args->pages, args->nodes, args->status,
+		args->mode & MOVE_PAGES2_SHARED ? MPOL_MF_MOVE_ALL : MPOL_MF_MOVE
 	};
 
 	return seccomp_would_allow(__NR_move_pages, as_move_pages);

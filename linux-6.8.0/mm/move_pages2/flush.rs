@@ -15,7 +15,7 @@ use kernel::{
     },
     pagemove::{
         Alone, Arena, Caller, Direct, FixedVec, List, MappedFolio, Move, NoFolio, Node, Outcome,
-        Replace, Walker, Way, WINDOW,
+        Replace, Shmem, Walker, Way, WINDOW,
     },
 };
 
@@ -32,6 +32,7 @@ pub(crate) enum Fate {
 pub(crate) struct Flush<'a> {
     batch: FixedVec<'a, Move>,
     direct: Direct<'a>,
+    shmem: Shmem,
     alone: Alone,
     list: List,
 }
@@ -48,6 +49,7 @@ impl<'a> Flush<'a> {
         Ok(Self {
             batch: arena.vec(caller, capacity)?,
             direct: Direct::new(arena, caller, capacity)?,
+            shmem: Shmem::new(capacity),
             alone: Alone { wait },
             list: List { batch },
         })
@@ -92,6 +94,7 @@ impl<'a> Flush<'a> {
     fn migrate(&mut self, caller: &mut Caller, node: Node) -> Result {
         let moves = &mut *self.batch;
         let left = self.direct.migrate(caller, moves, node)?
+            && self.shmem.migrate(caller, moves, node)?
             && Replace.migrate(caller, moves, node)?
             && self.alone.migrate(caller, moves, node)?
             && self.list.migrate(caller, moves, node)?;
@@ -129,13 +132,20 @@ fn verify(
     report: &mut impl FnMut(Range<Entry>, Fate) -> Result,
 ) -> Result {
     while let Some(entry) = entries.next() {
-        let found = walker.lookup(inputs.get(entry)?.0);
+        let (addr, _) = inputs.get(entry)?;
+        let found = walker.lookup(addr);
         if let Some(huge) = found.as_ref().ok().and_then(MappedFolio::huge_entry) {
             if inputs.addrs(&entries)?.iter().all(|at| huge.contains(at)) {
                 entries.start = entries.end;
             }
         }
-        report(entry..entries.start, judge(found, outcome, node))?;
+        let mut fate = judge(found, outcome, node);
+        // Any move may have dropped a shared page table. The scan maps the page again.
+        let absent = matches!(fate, Fate::Failed(error) if error == ENOENT);
+        if absent && walker.vma(addr).is_some_and(|vma| vma.shares_table()) {
+            fate = Fate::Missed(Setback::Busy);
+        }
+        report(entry..entries.start, fate)?;
     }
     Ok(())
 }

@@ -24,13 +24,16 @@
 mod discard;
 mod divide;
 mod flush;
+mod grain;
 mod index;
 mod mover;
 mod patience;
+mod populate;
 mod promise;
 mod queue;
 mod recent;
 mod request;
+mod rights;
 mod round;
 mod scan;
 mod survey;
@@ -39,9 +42,10 @@ use core::mem::MaybeUninit;
 use kernel::{
     bindings::{move_pages2_args, move_pages2_tally as Tally},
     error::Result,
-    pagemove::{Arena, Caller},
+    pagemove::{Arena, Caller, Wait},
 };
 use mover::Mover;
+use populate::populate;
 use request::Request;
 use round::Round;
 
@@ -58,7 +62,7 @@ pub extern "C" fn move_pages2_run(
     args: &move_pages2_args,
     tally: &mut Tally,
 ) -> i32 {
-    match Request::new(args).and_then(|request| run(caller, &request, tally)) {
+    match Request::new(caller, args).and_then(|request| run(caller, &request, tally)) {
         Ok(()) => 0,
         Err(error) => error.to_errno(),
     }
@@ -84,6 +88,10 @@ fn run(caller: &mut Caller, request: &Request, tally: &mut Tally) -> Result {
     let mut mover = Mover::new(&mut arena, caller, request);
     let mover = mover.as_mut().map_err(|error| *error)?;
     while round.read_next(caller)? {
+        let populated = match request.populate {
+            true => populate(caller, &mut round, request.wait != Wait::Never)?,
+            false => 0,
+        };
         let in_place = mover.place(caller, &mut round)?;
         round.write_statuses(caller)?;
 
@@ -94,6 +102,7 @@ fn run(caller: &mut Caller, request: &Request, tally: &mut Tally) -> Result {
         tally.failed = tally.failed.saturating_add(failed);
         tally.moved = tally.moved.saturating_add(moved);
         tally.in_place = tally.in_place.saturating_add(in_place);
+        tally.populated = tally.populated.saturating_add(populated);
     }
     Ok(())
 }

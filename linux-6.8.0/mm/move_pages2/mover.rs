@@ -57,7 +57,7 @@ impl<'a> Mover<'a> {
             queues: Queues::new(arena, caller, request)?,
             flush: Flush::new(arena, caller, request)?,
             scan: Scan::new(arena, caller, request)?,
-            patience: Patience::new(request.wait),
+            patience: Patience::new(request),
             survey: None,
         })
     }
@@ -92,7 +92,8 @@ impl<'a> Mover<'a> {
                     self.patience.drain_all(caller)?;
                 }
             } else if let Some(Obstacle::Unavailable(remedy)) = obstacle {
-                self.patience.apply(caller, remedy)?;
+                let (addr, _) = round.inputs.get(stop)?;
+                self.patience.apply(caller, remedy, addr)?;
             } else if let Some(Obstacle::Large) = obstacle {
                 self.survey(caller, round)?;
             }

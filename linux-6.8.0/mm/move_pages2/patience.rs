@@ -2,9 +2,13 @@
 
 //! Whether, how and for how long a call waits for a folio that it can't isolate.
 
+use crate::{request::Request, rights::Rights};
 use kernel::{
-    error::Result,
-    pagemove::{drain_this_cpu, Caller, Drain, MappedFolio, Wait},
+    error::{
+        code::{EBUSY, ENOENT},
+        Result,
+    },
+    pagemove::{drain_this_cpu, Cached, Caller, Drain, MappedFolio, Wait, Walker},
 };
 
 // All times are in microseconds.
@@ -23,6 +27,9 @@ const FOR_DRAINS: u32 = 45_000;
 
 /// How often to look whether a drain has freed the folio. A slow CPU may not be its holder.
 const DRAIN_SLICE: u32 = 4_000;
+
+/// How often to map one page again that others' moves keep unmapping.
+const MOST_REMAPS: u8 = 4;
 
 /// Whose LRU batches were drained since the last migration.
 #[derive(Clone, Copy)]
@@ -44,17 +51,21 @@ pub(crate) enum Remedy {
     Nap {
         locked: bool,
     },
+    /// A move may have dropped the shared page table that mapped it.
+    Remap,
 }
 
 impl Remedy {
     /// Returns whether the call must hold no folio meanwhile. Others may be waiting for those.
     pub(crate) fn is_slow(self) -> bool {
-        matches!(self, Self::AwaitDrain | Self::Nap { .. })
+        matches!(self, Self::AwaitDrain | Self::Nap { .. } | Self::Remap)
     }
 }
 
 pub(crate) struct Patience {
     may_wait: bool,
+    /// `None` unless the call moves shared pages.
+    remaps: Option<u8>,
     drained: Drained,
     nap: u32,
     /// What is left of the two limits.
@@ -63,9 +74,10 @@ pub(crate) struct Patience {
 }
 
 impl Patience {
-    pub(crate) fn new(wait: Wait) -> Self {
+    pub(crate) fn new(request: &Request) -> Self {
         Self {
-            may_wait: wait != Wait::Never,
+            may_wait: request.wait != Wait::Never,
+            remaps: (request.rights != Rights::None).then_some(0),
             drained: Drained::None,
             nap: FIRST_NAP,
             for_isolated: FOR_ISOLATED,
@@ -77,6 +89,7 @@ impl Patience {
     #[inline]
     pub(crate) fn progress(&mut self) {
         self.nap = FIRST_NAP;
+        self.remaps = self.remaps.and(Some(0));
         if self.for_isolated > 0 {
             self.for_isolated = FOR_ISOLATED;
         }
@@ -91,6 +104,21 @@ impl Patience {
     /// Returns what to do about a page that another task is migrating. `None` is to give up.
     pub(crate) fn for_migrating(&self) -> Option<Remedy> {
         self.may_wait.then_some(Remedy::Nap { locked: true })
+    }
+
+    /// Returns what to do about an `addr` at which no page is mapped, or else its status.
+    ///
+    /// Where processes share page tables, it is an accident whether this one has them just now. So
+    /// there a page counts as present if the file has it.
+    #[inline(never)] // Its locals must not stay on the stack under reclaim.
+    pub(crate) fn for_absent(&self, walker: &mut Walker<'_>, addr: usize) -> Result<Remedy> {
+        let remaps = self.remaps.ok_or(ENOENT)?;
+        let vma = walker.vma(addr).filter(|vma| vma.shares_table());
+        match vma.and_then(|vma| vma.cached()) {
+            Some(Cached::Ready) => (remaps < MOST_REMAPS).then_some(Remedy::Remap).ok_or(EBUSY),
+            Some(Cached::InUse) => self.for_migrating().ok_or(EBUSY),
+            _ => Err(ENOENT),
+        }
     }
 
     /// Returns what to do about a `folio` that could not be isolated. `None` is to give up.
@@ -115,11 +143,13 @@ impl Patience {
         }
     }
 
-    pub(crate) fn apply(&mut self, caller: &mut Caller, remedy: Remedy) -> Result {
+    /// Applies the `remedy` for the page at `addr`.
+    pub(crate) fn apply(&mut self, caller: &mut Caller, remedy: Remedy, addr: usize) -> Result {
         match remedy {
-            Remedy::DrainThisCpu => {
-                drain_this_cpu();
-                self.drained = Drained::ThisCpu;
+            Remedy::DrainThisCpu => self.drain_this_cpu(),
+            Remedy::Remap => {
+                self.remaps = self.remaps.map(|done| done.saturating_add(1));
+                caller.read()?.map_pieces(addr, 1);
             }
             Remedy::DrainOthers | Remedy::AwaitDrain => self.drain_others(caller)?,
             Remedy::Nap { locked } => {
@@ -137,12 +167,17 @@ impl Patience {
 
     /// Drains all CPUs, as far as time allows, so that their batches drop their references.
     pub(crate) fn drain_all(&mut self, caller: &mut Caller) -> Result {
-        self.apply(caller, Remedy::DrainThisCpu)?;
+        self.drain_this_cpu();
         self.drain_others(caller)?;
         while matches!(self.drained, Drained::Some(_)) && self.for_drains > 0 {
             self.drain_others(caller)?;
         }
         Ok(())
+    }
+
+    fn drain_this_cpu(&mut self) {
+        drain_this_cpu();
+        self.drained = Drained::ThisCpu;
     }
 
     /// Asks the CPUs even if no time is left, which helps the caller's next call.

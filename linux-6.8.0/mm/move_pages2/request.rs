@@ -2,18 +2,21 @@
 
 //! The checked arguments of one call.
 
+use crate::rights::Rights;
 use kernel::{
     bindings,
     error::{
         code::{E2BIG, EINVAL},
         Result,
     },
-    pagemove::{UserArray, Wait},
+    pagemove::{Caller, UserArray, Wait},
 };
 
 /// A round has at least this many entries, and at least two batches. Each queue is flushed at the
 /// end of a round however short it is, so rounds should be long; working memory grows with them.
 const MIN_ROUND: usize = 4096;
+
+const FLAGS: u32 = bindings::MOVE_PAGES2_SHARED | bindings::MOVE_PAGES2_POPULATE;
 
 pub(crate) struct Request {
     pub(crate) count: usize,
@@ -24,6 +27,9 @@ pub(crate) struct Request {
     pub(crate) wait: Wait,
     /// The caller no longer needs the pages' contents.
     pub(crate) discard: bool,
+    pub(crate) rights: Rights,
+    /// Absent pages are to be faulted in.
+    pub(crate) populate: bool,
     /// The most base pages under one TLB shootdown; at least 1.
     pub(crate) batch: usize,
     /// The most entries in a round.
@@ -31,12 +37,13 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    pub(crate) fn new(args: &bindings::move_pages2_args) -> Result<Self> {
-        let (wait, discard) = match u32::try_from(args.mode) {
-            Ok(bindings::MOVE_PAGES2_ASYNC) => (Wait::Never, false),
-            Ok(bindings::MOVE_PAGES2_SYNC_LIGHT) => (Wait::Locks, false),
-            Ok(bindings::MOVE_PAGES2_SYNC) => (Wait::LocksAndWriteback, false),
-            Ok(bindings::MOVE_PAGES2_SYNC_NO_COPY) => (Wait::LocksAndWriteback, true),
+    pub(crate) fn new(caller: &mut Caller, args: &bindings::move_pages2_args) -> Result<Self> {
+        let mode = args.mode as u32;
+        let (wait, discard) = match mode & !FLAGS {
+            bindings::MOVE_PAGES2_ASYNC => (Wait::Never, false),
+            bindings::MOVE_PAGES2_SYNC_LIGHT => (Wait::Locks, false),
+            bindings::MOVE_PAGES2_SYNC => (Wait::LocksAndWriteback, false),
+            bindings::MOVE_PAGES2_SYNC_NO_COPY => (Wait::LocksAndWriteback, true),
             _ => return Err(EINVAL),
         };
         let batch = match u32::try_from(args.batch).map_err(|_| EINVAL)? {
@@ -53,6 +60,8 @@ impl Request {
             status: UserArray::new(args.status),
             wait,
             discard,
+            rights: Rights::of(caller, mode & bindings::MOVE_PAGES2_SHARED != 0),
+            populate: mode & bindings::MOVE_PAGES2_POPULATE != 0,
             batch: batch as usize,
             round_len: round_len(batch as usize, args.count),
         })

@@ -178,8 +178,8 @@ impl<'a> Round<'a> {
             addrs.iter_mut().for_each(|at| *at = caller.untag(*at));
         }
 
-        // A huge page is discarded only if one round names all of it, so don't end inside one.
-        if request.discard && left > len {
+        // One round must see all of a huge page to discard or allocate it, so don't end inside one.
+        if left > len && (request.discard || request.populate) {
             len = end_before_huge_page(addrs);
             addrs.truncate(len);
             nodes.truncate(len);

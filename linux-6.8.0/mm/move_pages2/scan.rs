@@ -8,12 +8,13 @@ use crate::{
     queue::{Leader, Queues},
     recent::{Recent, Twin},
     request::Request,
+    rights::Rights,
     round::{Entry, Round, State, BUG, HUGE_PAGES},
 };
 use core::ops::Range;
 use kernel::{
     error::{
-        code::{EACCES, EBUSY, EFAULT, ENOENT},
+        code::{EBUSY, EFAULT},
         Error, Result,
     },
     pagemove::{Arena, Caller, MappedFolio, Move, NoFolio, Node, Targets, Wait},
@@ -76,6 +77,7 @@ struct Run {
 
 pub(crate) struct Scan<'a> {
     may_wait: bool,
+    rights: Rights,
     discard: Option<Discard<'a>>,
     large: Large,
     in_place: usize,
@@ -93,6 +95,7 @@ impl<'a> Scan<'a> {
             .then(|| Discard::new(arena, caller, request));
         Ok(Self {
             may_wait: request.wait != Wait::Never,
+            rights: request.rights,
             discard: discard.transpose()?,
             large: Large::Undecided,
             in_place: 0,
@@ -146,7 +149,10 @@ impl<'a> Scan<'a> {
                 (Ok(node), None) => match walker.lookup(addr) {
                     Err(NoFolio::Migrating) => Step::unavailable(patience.for_migrating()),
                     Err(NoFolio::Unmovable) => Step::failed(EFAULT),
-                    Err(NoFolio::Absent) => Step::failed(ENOENT),
+                    Err(NoFolio::Absent) => match patience.for_absent(&mut walker, addr) {
+                        Ok(remedy) => Step::Blocked(Obstacle::Unavailable(remedy)),
+                        Err(error) => Step::failed(error),
+                    },
                     Ok(folio) if folio.nr_pages() > 1 && self.must_survey(round) => {
                         Step::Blocked(Obstacle::Large)
                     }
@@ -225,7 +231,7 @@ impl<'a> Scan<'a> {
         if folio.nid() == node.id() {
             return Ok(Step::InPlace);
         }
-        if let Some(error) = refusal(folio) {
+        if let Some(error) = self.rights.refusal(folio) {
             return Ok(Step::failed(error));
         }
         let retry = round.statuses.get(entries.start)? != State::Fresh;
@@ -258,16 +264,6 @@ impl<'a> Scan<'a> {
     /// Batching would gain little: a huge or discarded folio has a TLB flush of its own anyway.
     fn large_goes_alone(&self, folio: &MappedFolio<'_>) -> bool {
         folio.is_hugetlb() || folio.nr_pages() >= HUGE_PAGES || self.discard.is_some()
-    }
-}
-
-/// Returns why `folio` may be neither moved nor split.
-#[inline]
-pub(crate) fn refusal(folio: &MappedFolio<'_>) -> Option<Error> {
-    if folio.is_shared() {
-        Some(EACCES)
-    } else {
-        folio.is_pinned().then_some(EBUSY)
     }
 }
 

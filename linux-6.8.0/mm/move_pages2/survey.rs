@@ -15,12 +15,13 @@ use crate::{
     patience::{Patience, Remedy},
     promise::{Extent, Promise, Promises},
     request::Request,
+    rights::Rights,
     round::{Entry, Round, State, BUG},
 };
 use core::ops::Range;
 use kernel::{
     error::{
-        code::{EBUSY, EFAULT, ENOENT, EXDEV},
+        code::{EBUSY, EFAULT, EXDEV},
         Result,
     },
     pagemove::{Arena, Caller, FixedVec, MappedFolio, NoFolio, Targets, Wait, PAGE_SIZE},
@@ -29,11 +30,13 @@ use kernel::{
 /// A large folio that the round names.
 struct Folio {
     extent: Extent,
-    /// The last other place at which its pieces were mapped again, or `extent`.
+    /// The last place at which its pieces were mapped again, or that of `handle`.
     mapped: Extent,
     /// The address and the target of its first entry.
     addr: usize,
     first_target: i32,
+    /// An address through which the caller may move it, if there is one.
+    handle: (usize, Extent),
     /// The node that it was found on.
     nid: i32,
     /// Where it goes if it stays whole.
@@ -60,6 +63,7 @@ struct Run {
 /// Only calls that need one have a survey, so it is always on the heap.
 pub(crate) struct Survey {
     wait: Wait,
+    rights: Rights,
     folios: FixedVec<'static, Folio>,
     runs: FixedVec<'static, Run>,
     by_id: Index<'static, Slot>,
@@ -74,6 +78,7 @@ impl Survey {
         let (arena, len, seed) = (&mut Arena::new(&mut []), request.round_len, caller.random());
         Ok(Self {
             wait: request.wait,
+            rights: request.rights,
             folios: arena.vec(caller, len)?,
             runs: arena.vec(caller, len)?,
             by_id: Index::new(arena, caller, len, FOR_FOLIOS)?,
@@ -96,17 +101,25 @@ impl Survey {
         let mut next = 0;
         while next < round.len() && !(calm && round.is_last()) {
             caller.checkpoint()?;
-            let remedy;
-            (next, remedy) = self.look_up(caller, patience, round, next, calm)?;
-            match remedy {
-                Some(remedy) => patience.apply(caller, remedy)?,
-                None => patience.progress(),
+            let (stop, remedy) = self.look_up(caller, patience, round, next, calm)?;
+            if stop != next {
+                patience.progress();
             }
+            if let Some(remedy) = remedy {
+                patience.apply(caller, remedy, round.inputs.get(stop)?.0)?;
+            }
+            next = stop;
         }
 
         self.find_contests(caller, round)?;
         for folio in self.folios.iter_mut().filter(|folio| folio.contested) {
-            folio.division = Some(divide(caller, patience, folio.addr, self.wait)?);
+            folio.division = Some(divide(
+                caller,
+                patience,
+                folio.handle.0,
+                self.wait,
+                self.rights,
+            )?);
         }
         self.map_elsewhere(caller, round)?;
         self.refuse(caller, round)
@@ -116,7 +129,7 @@ impl Survey {
     fn map_elsewhere(&mut self, caller: &mut Caller, round: &Round<'_>) -> Result {
         for run in self.runs.iter() {
             let folio = run.folio.of_mut(&mut self.folios)?;
-            if folio.division.is_some() && ![folio.extent, folio.mapped].contains(&run.extent) {
+            if folio.division.is_some() && ![folio.handle.1, folio.mapped].contains(&run.extent) {
                 folio.mapped = run.extent;
                 caller.checkpoint()?;
                 let (addr, _) = round.inputs.get(run.entries.start)?;
@@ -156,7 +169,10 @@ impl Survey {
                 }
                 Ok(_) => {}
                 // None of these is left for the scan, which might find a large folio there.
-                Err(NoFolio::Absent) => round.statuses.fail(entry..left.start, ENOENT)?,
+                Err(NoFolio::Absent) => match patience.for_absent(&mut walker, addr) {
+                    Ok(remedy) => return Ok((entry, Some(remedy))),
+                    Err(error) => round.statuses.fail(entry..left.start, error)?,
+                },
                 Err(NoFolio::Unmovable) => round.statuses.fail(entry..left.start, EFAULT)?,
                 Err(NoFolio::Migrating) => match patience.for_migrating() {
                     None => round.statuses.fail(entry..left.start, EBUSY)?,
@@ -191,6 +207,9 @@ impl Survey {
         let folio = slot.of_mut(&mut self.folios)?;
         folio.mixed |= folio.winner != target;
         folio.winner = target;
+        if self.rights == Rights::Pools && found.may_be_punched() {
+            (folio.handle, folio.mapped) = ((addr, extent), extent);
+        }
         let run = Run {
             entries,
             target,
@@ -208,6 +227,7 @@ impl Survey {
             mapped: extent,
             addr,
             first_target: target,
+            handle: (addr, extent),
             nid,
             winner: target,
             contested: false,

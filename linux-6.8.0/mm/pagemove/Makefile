@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
-obj-y += caller.o walk.o isolate.o list.o
+obj-y += caller.o walk.o vma.o isolate.o list.o
 obj-y += direct.o replace.o
+obj-y += shmem.o
 
 # Stable and distro kernels backport renames, so a version number says little.
 # $(call have,header,name) defines HAVE_name if the header declares that function.

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Rust glue: the calling task's memory, lock, signals and nodes. */
 
+#include <linux/capability.h>
 #include <linux/cpuset.h>
 #include <linux/delay.h>
 #include <linux/mmap_lock.h>
@@ -8,6 +9,7 @@
 #include <linux/sched/signal.h>
 #include <linux/slab.h>
 #include <linux/uaccess.h>
+#include <linux/user_namespace.h>
 
 /* Charged to the caller's cgroup, and fails where GFP_KERNEL would OOM-kill. */
 void *pagemove_alloc(size_t size)
@@ -44,6 +46,12 @@ int pagemove_mmap_lock(struct mm_struct *mm)
 void pagemove_mmap_unlock(struct mm_struct *mm)
 {
 	mmap_read_unlock(mm);
+}
+
+/* A caller without the capability has done nothing wrong, so that is not audited. */
+bool pagemove_may_move_all(void)
+{
+	return ns_capable_noaudit(&init_user_ns, CAP_SYS_NICE);
 }
 
 bool pagemove_killed(void)

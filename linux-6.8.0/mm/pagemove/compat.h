@@ -5,6 +5,7 @@
 
 #include <linux/hugetlb.h>
 #include <linux/mm.h>
+#include <linux/pagemap.h>
 
 #include "../internal.h"
 
@@ -61,6 +62,16 @@ static inline bool allows_base_pages(struct folio *folio)
 #else
 	return IS_ENABLED(CONFIG_TRANSPARENT_HUGEPAGE);
 #endif
+}
+
+/* The order of the smallest folio that a fault in @vma can make do with. */
+static inline unsigned int least_order(struct vm_area_struct *vma)
+{
+#ifdef HAVE_min_order_for_split
+	if (vma->vm_file)
+		return mapping_min_folio_order(vma->vm_file->f_mapping);
+#endif
+	return 0;
 }
 
 /* Lets the shrinker split a huge page of which little is used, where it can do that. */

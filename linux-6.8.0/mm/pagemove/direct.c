@@ -22,6 +22,7 @@
 
 #include "internal.h"
 #include "lru.h"
+#include "parked.h"
 
 bool pagemove_mmap_trylock(struct mm_struct *mm)
 {
@@ -182,8 +183,8 @@ bool pagemove_take_over(struct folio *dst, struct folio *src)
 }
 
 /*
- * Puts filled destinations on the LRU, with one lock for each lruvec. They are
- * evictable: mapping one into a locked VMA is what will mlock it again.
+ * Puts filled destinations on the LRU, with one lock for each lruvec. Only its
+ * file can keep one unevictable: mapping it into a locked VMA mlocks it again.
  */
 void pagemove_link(struct folio *const *folios, size_t nr)
 {
@@ -194,6 +195,12 @@ void pagemove_link(struct folio *const *folios, size_t nr)
 
 		lru_run_lock(&run, folio);
 		if (folio_test_unevictable(folio)) {
+			if (!folio_evictable(folio)) {
+				folio->mlock_count = 0;
+				lru_run_count(&run, folio, 1);
+				folio_set_lru(folio);
+				continue;
+			}
 			folio_clear_unevictable(folio);
 			__count_vm_event(UNEVICTABLE_PGRESCUED);
 		}
@@ -217,15 +224,8 @@ bool pagemove_pte_parks(pte_t *ptep, struct folio *src)
 /* Maps @dst as the migration entry says, and unlocks it. The reference becomes the PTE's. */
 void pagemove_unpark(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, struct folio *dst)
 {
-	pte_t pte = mk_pte(&dst->page, READ_ONCE(vma->vm_page_prot));
-	pte_t parked = ptep_get(ptep);
+	pte_t parked = ptep_get(ptep), pte = unparked_pte(vma, parked, dst);
 	swp_entry_t entry = pte_to_swp_entry(parked);
-
-	pte = is_migration_entry_young(entry) ? pte : pte_mkold(pte);
-	pte = is_migration_entry_dirty(entry) && folio_test_dirty(dst) ? pte_mkdirty(pte) : pte;
-	pte = pte_swp_soft_dirty(parked) ? pte_mksoft_dirty(pte) : pte_clear_soft_dirty(pte);
-	pte = is_writable_migration_entry(entry) ? pte_mkwrite(pte, vma) :
-	      pte_swp_uffd_wp(parked)		 ? pte_mkuffd_wp(pte) : pte;
 
 	folio_add_anon_rmap_pte(dst, &dst->page, vma, addr,
 				is_readable_migration_entry(entry) ? RMAP_NONE : RMAP_EXCLUSIVE);

@@ -48,8 +48,10 @@ void pagemove_refault(struct mm_struct *mm, uintptr_t addr, size_t nr)
 	struct vm_area_struct *vma = vma_lookup(mm, addr);
 	pgoff_t index;
 
-	if (!vma || !vma->vm_file || is_vm_hugetlb_page(vma))
+	if (!vma || !vma->vm_file)
 		return;
+	if (is_vm_hugetlb_page(vma))
+		nr = 1;
 
 	index = linear_page_index(vma, addr);
 	addr = (addr & PAGE_MASK) - (index & (nr - 1)) * PAGE_SIZE;
@@ -186,6 +188,17 @@ int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 	found->pinned = folio_maybe_dma_pinned(folio);
 	found->write = write;
 	return 0;
+}
+
+/* Whether a swap entry, or another that stands for a page, is at @addr. */
+bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr)
+{
+	pte_t pte;
+
+	if (table->huge)
+		return false;
+	pte = ptep_get(table_pte(table, addr));
+	return !pte_present(pte) && !pte_none_mostly(pte);
 }
 
 /* Whether a writable entry in @vma means that this thread, with its keys, may store anything. */

@@ -26,31 +26,38 @@
 //!
 //! C header: [`include/linux/pagemove.h`](srctree/include/linux/pagemove.h)
 
+mod bulk;
 mod caller;
 mod direct;
 mod drain;
+mod fault;
 mod fixed_vec;
 mod isolated;
 mod list;
 mod locked;
 mod node;
 mod replace;
+mod shmem;
 mod split;
 mod user_array;
+mod vma;
 mod walk;
 mod way;
 
 pub use caller::{Caller, MmapReadGuard};
 pub use direct::Direct;
 pub use drain::{drain_this_cpu, Drain};
+pub use fault::Fault;
 pub use fixed_vec::{Arena, FixedVec};
 pub use isolated::{FolioId, IsolatedFolio};
 pub use list::{Alone, List};
 pub use locked::Wait;
 pub use node::{Node, Targets};
 pub use replace::Replace;
+pub use shmem::Shmem;
 pub use split::{split, split_without_faults, Split};
 pub use user_array::{Integer, UserArray};
+pub use vma::{Backing, Cached, Vma};
 pub use walk::{MappedFolio, NoFolio, Walker};
 pub use way::{Move, Outcome, Way};
 

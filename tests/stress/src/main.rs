@@ -2,10 +2,12 @@
 //!
 //! A supervisor sets the machine up, watches one worker process and checks what that leaves
 //! behind. The worker's threads, the actors, all work on one arena whose every word is known.
+//! Before that, several processes do the like to a pool of shared memory.
 
 mod actors;
 mod arena;
 mod hinting;
+mod pool;
 mod probe;
 mod supervisor;
 mod tally;
@@ -54,6 +56,8 @@ enum Sabotage {
     LostWrite,
     /// Change a byte of a forked child's copy
     Snapshot,
+    /// Count a write to a shared pool without making it
+    PoolWrite,
     /// Keep memory after the run
     Leak,
     /// Let an actor sleep for ever

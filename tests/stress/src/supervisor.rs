@@ -3,7 +3,7 @@
 use crate::actors::ACTORS;
 use crate::tally::{Tally, EVENTS};
 use crate::worker::{self, Stage};
-use crate::{hinting, Options, Sabotage, Settings};
+use crate::{hinting, pool, Options, Sabotage, Settings};
 use move_pages2_numa::{preflight, Machine};
 use move_pages2_test_support::disk::{Ext4, Swap, DISK, SLOW_DISK};
 use move_pages2_test_support::knob::{self, Knob};
@@ -214,6 +214,7 @@ pub fn run(options: &Options) -> Outcome {
             "marked pages didn't move".into(),
         )?;
     }
+    pool::run(options, &nodes, tally)?;
     let unseen = stress(options, &nodes, tally, patience)?;
 
     let _leak = (options.sabotage == Some(Sabotage::Leak))

@@ -47,6 +47,13 @@ events! {
     Compaction "compactions that isolated pages",
     MovePages "pages placed by move_pages",
     Cpuset "cpuset changes",
+    PoolSmall "shared pool: small pages placed",
+    PoolHugetlb "shared pool: hugetlb pages placed",
+    PoolWrite "shared pool: checked counter writes",
+    PoolPunch "shared pool: holes punched",
+    PoolTruncate "shared pool: truncations",
+    PoolExit "shared pool: exits",
+    PoolKill "shared pool: movers killed",
 }
 
 pub const MOST_THREADS: usize = 32;

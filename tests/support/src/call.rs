@@ -14,6 +14,10 @@ pub const SYNC_LIGHT: i32 = 1;
 pub const SYNC: i32 = 2;
 /// Waits as `SYNC` does, and may leave zeroes.
 pub const SYNC_NO_COPY: i32 = 3;
+/// The flag for pages that are mapped more than once.
+pub const SHARED: i32 = 0x100;
+/// The flag for pages that are not mapped yet.
+pub const POPULATE: i32 = 0x200;
 /// The modes that never change a byte.
 pub const COPYING_MODES: [i32; 3] = [ASYNC, SYNC_LIGHT, SYNC];
 /// Every mode.

@@ -9,6 +9,7 @@ pub mod cgroup;
 pub mod disk;
 pub mod hugetlb;
 pub mod knob;
+pub mod memfd;
 pub mod pattern;
 pub mod pin;
 pub mod process;

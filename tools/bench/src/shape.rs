@@ -3,6 +3,7 @@
 use crate::rig::Rig;
 use clap::{value_parser, Args, ValueEnum};
 use fastrand::Rng;
+use move_pages2::Flags;
 use move_pages2_numa::{PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
 use serde::{Deserialize, Serialize};
 use std::{fmt, mem};
@@ -40,6 +41,12 @@ pub enum Shape {
     Shared,
     /// Shared memory, 64 pages a call
     Shared64,
+    /// Shared memory that four processes map; move_pages needs CAP_SYS_NICE for it
+    SharedBy4,
+    /// Every 4 KiB address of transparent 64 KiB pages, which the kernel must allow
+    Thp64k,
+    /// Untouched memory, with POPULATE; before move_pages it is touched
+    Untouched,
 }
 
 impl fmt::Display for Shape {
@@ -81,13 +88,17 @@ pub struct Plan {
     /// The page that each entry names.
     pub entries: Vec<usize>,
     pub entries_per_call: usize,
+    /// How many other processes map the pages.
+    pub sharers: usize,
+    /// The pages are absent, and a touch would place them on `from`.
+    pub untouched: bool,
 }
 
 /// The 4 KiB pages that an entry stands for.
 fn pages_per_entry(kind: PageKind) -> usize {
     match kind {
         PageKind::Hugetlb => PAGES_PER_HUGE,
-        PageKind::Small | PageKind::Thp | PageKind::Shared => 1,
+        PageKind::Small | PageKind::Thp | PageKind::Thp64k | PageKind::Shared => 1,
     }
 }
 
@@ -100,6 +111,8 @@ impl Plan {
             to: vec![target; pages],
             entries: (0..pages).step_by(pages_per_entry(kind)).collect(),
             entries_per_call: pages,
+            sharers: 0,
+            untouched: false,
         }
     }
 
@@ -141,8 +154,16 @@ impl Plan {
                 plan.kind = PageKind::Shared;
                 plan.entries_per_call = 64;
             }
+            Shape::SharedBy4 => (plan.kind, plan.sharers) = (PageKind::Shared, 3),
+            Shape::Thp64k => plan.kind = PageKind::Thp64k,
+            Shape::Untouched => plan.untouched = true,
         }
         plan
+    }
+
+    pub fn flags(&self) -> Flags {
+        let flag = |flag, wanted| if wanted { flag } else { Flags::NONE };
+        flag(Flags::SHARED, self.sharers > 0) | flag(Flags::POPULATE, self.untouched)
     }
 
     /// The pages that have to move, in the order in which the entries first name them.

@@ -7,15 +7,16 @@ use crate::shape::{positive, Input, Plan, Shape, PAGES_PER_HUGE};
 use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
 use crate::tuning::Tuning;
-use anyhow::Result;
+use anyhow::{bail, Result};
 use clap::{Args, ValueEnum};
-use move_pages2_numa::{free_hugetlb_pages, hugetlb_pool, Call};
+use move_pages2::raw;
+use move_pages2_numa::{free_hugetlb_pages, hugetlb_pool, Call, THP_64K};
 use serde::{Deserialize, Serialize};
-use std::{collections::BTreeSet, fmt};
+use std::{collections::BTreeSet, fmt, fs};
 
 #[derive(Args)]
 pub struct Options {
-    /// The shapes to measure [default: all; hugetlb only if the starting node has a pool]
+    /// The shapes to measure [default: all that this machine is set up for]
     #[arg(long, value_enum, value_delimiter = ',')]
     shapes: Vec<Shape>,
     /// Pairs of runs for each shape, after one to warm up
@@ -45,25 +46,51 @@ struct Row {
     copy: Option<Limit>,
 }
 
-/// All shapes, or all but hugetlb where the administrator has set no pages aside.
-fn possible_shapes(input: Input, source: u32) -> Vec<Shape> {
-    let mut shapes = Shape::value_variants().to_vec();
+/// What the administrator must do before `shape` can be measured.
+fn lack(shape: Shape, input: Input, rig: &Rig) -> Option<String> {
     let needed = input.pages / PAGES_PER_HUGE;
-    if free_hugetlb_pages(source) < needed {
-        let pool = hugetlb_pool(source);
-        eprintln!("leaving out hugetlb: it needs {needed} free pages; raise {pool}/nr_hugepages");
-        shapes.retain(|&shape| shape != Shape::Hugetlb);
+    let flags = Plan::new(shape, input, rig).flags();
+    let allows_64k = |setting: String| {
+        ["[always]", "[madvise]"]
+            .iter()
+            .any(|on| setting.contains(on))
+    };
+    match shape {
+        _ if !flags.is_supported() => Some(format!("this kernel lacks the flag {flags}")),
+        Shape::Hugetlb if free_hugetlb_pages(rig.source) < needed => {
+            let pool = hugetlb_pool(rig.source);
+            Some(format!(
+                "it needs {needed} free pages; raise {pool}/nr_hugepages"
+            ))
+        }
+        Shape::Thp64k if !fs::read_to_string(THP_64K).is_ok_and(allows_64k) => {
+            Some(format!("write madvise to {THP_64K}"))
+        }
+        Shape::SharedBy4 if !raw::may_move_all() => Some("move_pages needs CAP_SYS_NICE".into()),
+        _ => None,
     }
-    shapes
+}
+
+/// The `chosen` shapes, which must all be possible, or else all that are.
+fn shapes_to_measure(chosen: &[Shape], input: Input, rig: &Rig) -> Result<Vec<Shape>> {
+    let mut shapes = Vec::new();
+    for &shape in if chosen.is_empty() {
+        Shape::value_variants()
+    } else {
+        chosen
+    } {
+        match lack(shape, input, rig) {
+            None => shapes.push(shape),
+            Some(lack) if chosen.is_empty() => eprintln!("leaving out {shape}: {lack}"),
+            Some(lack) => bail!("cannot measure {shape}: {lack}"),
+        }
+    }
+    Ok(shapes)
 }
 
 pub fn measure(options: &Options, rig: &Rig) -> Result<Shapes> {
     let &Options { input, tuning, .. } = options;
-    let shapes = if options.shapes.is_empty() {
-        possible_shapes(input, rig.source)
-    } else {
-        options.shapes.clone()
-    };
+    let shapes = shapes_to_measure(&options.shapes, input, rig)?;
     let row = |&shape: &Shape| {
         let plan = Plan::new(shape, input, rig);
         let calls = [Call::MovePages, tuning.call()];

@@ -4,7 +4,8 @@ use crate::shape::Plan;
 use anyhow::{bail, ensure, Context, Result};
 use libc::{c_int, c_void};
 use move_pages2_numa::{
-    take_turns, timed, tlb_shootdowns, Arrivals, Call, Departure, Mapping, Spread, PAGE_SIZE,
+    take_turns, timed, tlb_shootdowns, Arrivals, Call, Departure, Mapping, Sharers, Spread,
+    PAGE_SIZE,
 };
 use serde::{Deserialize, Serialize};
 
@@ -34,6 +35,7 @@ pub struct Trial<'a> {
     pages: Vec<*mut c_void>,
     nodes: Vec<c_int>,
     status: Vec<c_int>,
+    _sharers: Option<Sharers>,
 }
 
 const STAMP_SIZE: usize = size_of::<usize>();
@@ -55,6 +57,12 @@ impl<'a> Trial<'a> {
             bytes[..STAMP_SIZE].copy_from_slice(&stamp(page));
             bytes[PAGE_SIZE - STAMP_SIZE..].copy_from_slice(&stamp(page));
         }
+        if plan.untouched {
+            memory.release()?;
+        }
+        let sharers = (plan.sharers > 0)
+            .then(|| Sharers::of(&memory, plan.sharers))
+            .transpose()?;
         let addresses = memory.pages();
         let away = addresses
             .iter()
@@ -82,16 +90,21 @@ impl<'a> Trial<'a> {
             status: vec![-1; plan.entries.len()],
             plan,
             memory,
+            _sharers: sharers,
         })
     }
 
     /// Makes the plan's calls and nothing else.
     pub fn call(&mut self, call: Call) -> Result<()> {
-        let size = self.plan.entries_per_call;
+        let (size, flags) = (self.plan.entries_per_call, self.plan.flags());
+        if self.plan.untouched && call == Call::MovePages {
+            // SAFETY: The memory was released, and holds zeroes.
+            unsafe { self.memory.touch() };
+        }
         let requests = self.pages.chunks(size).zip(self.nodes.chunks(size));
         for ((pages, nodes), status) in requests.zip(self.status.chunks_mut(size)) {
             // SAFETY: The pages are those of `self.memory`, which nothing borrows.
-            unsafe { call.make_any(pages, nodes, status) }
+            unsafe { call.make_any(flags, pages, nodes, status) }
                 .with_context(|| format!("{} failed", call.name()))?;
         }
         Ok(())
@@ -120,9 +133,14 @@ impl<'a> Trial<'a> {
         };
         for (page, bytes) in self.memory.chunks(PAGE_SIZE).enumerate() {
             let ends = [&bytes[..STAMP_SIZE], &bytes[PAGE_SIZE - STAMP_SIZE..]];
+            let due = if self.plan.untouched {
+                [0; STAMP_SIZE]
+            } else {
+                stamp(page)
+            };
             if may_zero && ends == [[0; STAMP_SIZE]; 2] {
                 sample.zeroed += 1;
-            } else if ends != [stamp(page); 2] {
+            } else if ends != [due; 2] {
                 bail!("the contents of page {page} changed in the move");
             }
         }

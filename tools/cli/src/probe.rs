@@ -3,6 +3,7 @@
 use crate::failure::Failure;
 use crate::hazards::{self, Hazard};
 use crate::{nodes, size, Findings, FORMAT_VERSION};
+use move_pages2::Flags;
 use move_pages2_numa::{check_call, preflight, Machine, Node, Unfit};
 use serde::{Deserialize, Serialize};
 use std::fmt;
@@ -18,6 +19,9 @@ pub struct Report {
     version: u32,
     /// Whether the call can be used now.
     available: bool,
+    /// The flags that it has.
+    #[serde(default)]
+    flags: Vec<String>,
     machine: Machine,
     /// The nodes that the table shows.
     nodes: Vec<u32>,
@@ -35,6 +39,7 @@ pub fn run(options: &Options) -> Result<Report, Failure> {
     Ok(Report {
         version: FORMAT_VERSION,
         available: check_call().is_ok(),
+        flags: Flags::supported().names().map(Into::into).collect(),
         machine,
         nodes,
         warnings: hazards::find(),
@@ -55,7 +60,13 @@ impl fmt::Display for Report {
         } else {
             "not available"
         };
-        writeln!(f, "move_pages2: {state}\n{}\n", self.machine)?;
+        writeln!(f, "move_pages2: {state}")?;
+        match &self.flags[..] {
+            _ if !self.available => {}
+            [] => writeln!(f, "flags: none")?,
+            flags => writeln!(f, "flags: {}", flags.join(", "))?,
+        }
+        writeln!(f, "{}\n", self.machine)?;
 
         let all = self.machine.topology.nodes.iter().enumerate();
         let shown: Vec<(usize, &Node)> = all

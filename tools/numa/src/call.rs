@@ -1,7 +1,7 @@
 //! The two system calls under comparison, behind one signature.
 
 use libc::{c_int, c_void};
-use move_pages2::raw;
+use move_pages2::{raw, Flags};
 use serde::{Deserialize, Serialize};
 use std::io;
 
@@ -37,16 +37,20 @@ impl Call {
     ) -> io::Result<usize> {
         assert!(!self.discards(), "mode 3 would discard the data");
         // SAFETY: The call changes no byte of the pages.
-        unsafe { self.make_any(pages, nodes, status) }
+        unsafe { self.make_any(Flags::NONE, pages, nodes, status) }
     }
 
-    /// As [`Call::make`], in any mode.
+    /// As [`Call::make`], in any mode and with `flags`.
+    ///
+    /// For `SHARED`, `move_pages` gets `MPOL_MF_MOVE_ALL` if the thread may use that. For `POPULATE`
+    /// it gets nothing: touch the pages first.
     ///
     /// # Safety
     ///
     /// If the call [discards](Call::discards), nothing may rely on the contents of the pages.
     pub unsafe fn make_any(
         self,
+        flags: Flags,
         pages: &[*mut c_void],
         nodes: &[c_int],
         status: &mut [c_int],
@@ -60,10 +64,14 @@ impl Call {
         let result = unsafe {
             match self {
                 Self::MovePages => {
-                    raw::move_pages(0, count, pages, nodes, status, raw::MPOL_MF_MOVE)
+                    let reach = match flags.contains(Flags::SHARED) && raw::may_move_all() {
+                        true => raw::MPOL_MF_MOVE_ALL,
+                        false => raw::MPOL_MF_MOVE,
+                    };
+                    raw::move_pages(0, count, pages, nodes, status, reach)
                 }
                 Self::MovePages2 { mode, batch } => {
-                    raw::move_pages2(count, pages, nodes, status, mode, batch)
+                    raw::move_pages2(count, pages, nodes, status, mode | flags.bits(), batch)
                 }
             }
         };

@@ -8,6 +8,8 @@ use std::{io, ptr, slice};
 
 pub const PAGE_SIZE: usize = 4096;
 pub const HUGE_PAGE_SIZE: usize = 2 << 20;
+/// The setting that allows transparent pages of 64 KiB, if it is `madvise` or `always`.
+pub const THP_64K: &str = "/sys/kernel/mm/transparent_hugepage/hugepages-64kB/enabled";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -18,8 +20,10 @@ pub enum PageKind {
     Thp,
     /// 2 MiB pages from the hugetlb pool, which the caller must have filled.
     Hugetlb,
-    /// 4 KiB pages of shared memory, which only this process maps.
+    /// 4 KiB pages of shared memory: see [`crate::Sharers`].
     Shared,
+    /// Transparent pages of 64 KiB, which [`THP_64K`] must allow. Only [`Mapping::on_node`] gives them.
+    Thp64k,
 }
 
 impl PageKind {
@@ -27,6 +31,7 @@ impl PageKind {
         match self {
             Self::Small | Self::Shared => PAGE_SIZE,
             Self::Thp | Self::Hugetlb => HUGE_PAGE_SIZE,
+            Self::Thp64k => 64 << 10,
         }
     }
 }
@@ -56,7 +61,7 @@ impl Mapping {
                 libc::MAP_PRIVATE | libc::MAP_HUGETLB | libc::MAP_HUGE_2MB,
                 " of hugetlb (see vm.nr_hugepages)",
             ),
-            PageKind::Small | PageKind::Thp => (size, libc::MAP_PRIVATE, ""),
+            PageKind::Small | PageKind::Thp | PageKind::Thp64k => (size, libc::MAP_PRIVATE, ""),
             PageKind::Shared => (size, libc::MAP_SHARED, ""),
         };
         let failed = |error| context(format_args!("cannot map {len} bytes{hint}"), error);
@@ -85,7 +90,9 @@ impl Mapping {
         check(result.into()).map_err(failed)?;
         match kind {
             // Only a kernel without THP refuses, and there all pages are small.
-            PageKind::Small | PageKind::Shared => drop(mapping.advise(libc::MADV_NOHUGEPAGE)),
+            PageKind::Small | PageKind::Shared | PageKind::Thp64k => {
+                drop(mapping.advise(libc::MADV_NOHUGEPAGE))
+            }
             PageKind::Thp => mapping
                 .advise(libc::MADV_HUGEPAGE)
                 .map_err(|error| context("this kernel has no THP", error))?,
@@ -110,7 +117,11 @@ impl Mapping {
         mapping
             .set_policy(libc::MPOL_PREFERRED, &[node])
             .map_err(failed)?;
-        mapping.populate(mapping.len).map_err(failed)?;
+        match kind {
+            PageKind::Thp64k => mapping.populate_64k(),
+            _ => mapping.populate(mapping.len),
+        }
+        .map_err(failed)?;
         if mapping.nodes()?.iter().any(|&found| found != node as c_int) {
             let message = "it has too few free pages of this size";
             return Err(failed(io::Error::new(io::ErrorKind::OutOfMemory, message)));
@@ -140,6 +151,54 @@ impl Mapping {
         let (start, len) = (self.start.cast(), len.min(self.len));
         // SAFETY: The range is ours, and the advice changes no byte.
         check(unsafe { libc::madvise(start, len, libc::MADV_POPULATE_WRITE) }.into())
+    }
+
+    /// For a new mapping.
+    fn populate_64k(&self) -> io::Result<()> {
+        // Where there is a page table already, a fault takes no 2 MiB page.
+        for offset in (0..self.len)
+            .step_by(HUGE_PAGE_SIZE)
+            .chain([self.len - PAGE_SIZE])
+        {
+            for advice in [libc::MADV_POPULATE_READ, libc::MADV_DONTNEED] {
+                // SAFETY: The page is ours, and holds zeroes before and after.
+                let result =
+                    unsafe { libc::madvise(self.start.add(offset).cast(), PAGE_SIZE, advice) };
+                check(result.into())?;
+            }
+        }
+        self.advise(libc::MADV_HUGEPAGE)?;
+        let before = page_faults();
+        self.populate(self.len)?;
+        if page_faults() - before != self.len / PageKind::Thp64k.size() {
+            return Err(io::Error::other(format!(
+                "the kernel gave pages that are not of 64 KiB; see {THP_64K}"
+            )));
+        }
+        // This keeps khugepaged away.
+        self.advise(libc::MADV_NOHUGEPAGE)
+    }
+
+    /// Writes to each page, as a program's first use does.
+    ///
+    /// # Safety
+    ///
+    /// The first byte of each page must be 0.
+    pub unsafe fn touch(&self) {
+        for offset in (0..self.len).step_by(PAGE_SIZE) {
+            // SAFETY: The byte is ours, and keeps its value.
+            unsafe { self.start.add(offset).write_volatile(0) };
+        }
+    }
+
+    /// Frees every page, private or shared, while others may be reading.
+    ///
+    /// # Safety
+    ///
+    /// All bytes must be 0.
+    pub unsafe fn release_zeroes(&self) -> io::Result<()> {
+        self.advise(libc::MADV_REMOVE)
+            .or_else(|_| self.advise(libc::MADV_DONTNEED))
     }
 
     /// The address of the first byte, for access that `&mut self` can't express.
@@ -225,6 +284,16 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: `new` mapped this range, and no borrow of it is left.
         unsafe { libc::munmap(self.reserved.0, self.reserved.1) };
+    }
+}
+
+/// Those of this thread that needed no I/O.
+fn page_faults() -> usize {
+    // SAFETY: Zeroes are a valid `rusage`, and the call writes no more than that.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
+        usage.ru_minflt as usize
     }
 }
 

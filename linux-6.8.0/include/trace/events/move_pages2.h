@@ -23,6 +23,7 @@ TRACE_EVENT(move_pages2,
 		__field(int,		mode)
 		__field(int,		batch)
 		__field(long,		ret)
+		__field(unsigned long,	populated)
 	),
 
 	TP_fast_assign(
@@ -33,11 +34,15 @@ TRACE_EVENT(move_pages2,
 		__entry->mode		= args->mode;
 		__entry->batch		= tally->batch;
 		__entry->ret		= ret;
+		__entry->populated	= tally->populated;
 	),
 
-	TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld",
+	TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld populated=%lu flags=%s",
 		  __entry->entries, __entry->moved, __entry->in_place, __entry->failed,
-		  __entry->mode, __entry->batch, __entry->ret)
+		  __entry->mode, __entry->batch, __entry->ret, __entry->populated,
+		  __print_flags(__entry->mode & ~0xff, "|",
+				{ MOVE_PAGES2_SHARED, "SHARED" },
+				{ MOVE_PAGES2_POPULATE, "POPULATE" }))
 );
 
 #endif /* _TRACE_MOVE_PAGES2_H */

@@ -15,6 +15,10 @@
 #define MOVE_PAGES2_SYNC		2	/* wait for locks and writeback */
 #define MOVE_PAGES2_SYNC_NO_COPY	3	/* as SYNC, but pages may arrive zeroed */
 
+/* Flags, ORed into the mode */
+#define MOVE_PAGES2_SHARED		0x100	/* also pages that are mapped more than once */
+#define MOVE_PAGES2_POPULATE		0x200	/* also pages that are not mapped yet */
+
 #define MOVE_PAGES2_BATCH_DEFAULT	512	/* what a batch of 0 means */
 #define MOVE_PAGES2_BATCH_MAX		65536	/* what a larger batch means */
 

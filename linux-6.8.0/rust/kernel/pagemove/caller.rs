@@ -32,6 +32,13 @@ impl Caller {
         unsafe { bindings::get_random_u64() as usize }
     }
 
+    /// Returns whether the task has what `MPOL_MF_MOVE_ALL` takes.
+    #[inline]
+    pub fn may_move_all(&mut self) -> bool {
+        // SAFETY: No precondition.
+        unsafe { bindings::pagemove_may_move_all() }
+    }
+
     /// Lets other tasks run if they are due.
     #[inline]
     pub fn resched(&mut self) {

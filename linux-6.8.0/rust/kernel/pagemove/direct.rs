@@ -13,14 +13,12 @@
 mod pair;
 
 use self::pair::Pair;
-use super::{Arena, Caller, FixedVec, MmapReadGuard, Move, Node, Outcome, Walker, Way, WINDOW};
+use super::{
+    bulk::{allocate, gather, has_notifiers, CHUNK},
+    Arena, Caller, FixedVec, MmapReadGuard, Move, Node, Outcome, Walker, Way, WINDOW,
+};
 use crate::{bindings, error::Result};
 use core::{mem, ptr};
-
-/// How many pages are allocated at a time, and how many are copied before they are mapped again.
-/// More would share the locks further; fewer would let a waiting reader go on sooner. 31 is
-/// what the allocator frees at a time.
-const CHUNK: usize = 31;
 
 /// Takes anonymous base pages, and moves them under one TLB shootdown. Those that are locked,
 /// referenced from elsewhere or watched by an MMU notifier stay pending.
@@ -76,7 +74,10 @@ fn move_pairs(mut pairs: &mut [Pair], caller: &mut Caller, node: Node) {
     if pairs.is_empty() || has_notifiers(caller) {
         return;
     }
-    allocate(pairs, caller, node);
+    // SAFETY: The pair is new, and `dst` is a new base page that is handed out once.
+    allocate(pairs, caller, node, |pair, dst| unsafe {
+        pair.set_destination(dst)
+    });
 
     while !pairs.is_empty() {
         let Ok(mut guard) = caller.read() else { return };
@@ -97,25 +98,6 @@ fn move_pairs(mut pairs: &mut [Pair], caller: &mut Caller, node: Node) {
             caller.resched();
         }
         pairs = rest;
-    }
-}
-
-/// Gives the new `pairs` destinations until `node` is full. No lock is held, as this may reclaim.
-fn allocate(pairs: &mut [Pair], caller: &mut Caller, node: Node) {
-    let mut waiting = pairs.iter_mut();
-    while waiting.len() > 0 {
-        let mut folios = [ptr::null_mut(); CHUNK];
-        let wanted = waiting.len().min(CHUNK);
-        // SAFETY: `folios` holds at least `wanted` null pointers, and `node` can be allocated on.
-        let got = unsafe { bindings::pagemove_alloc_bulk(node.id(), folios.as_mut_ptr(), wanted) };
-        if got == 0 {
-            return;
-        }
-        for (&dst, pair) in folios.iter().take(got).zip(&mut waiting) {
-            // SAFETY: The pair is new, and `dst` is a new base page that is handed out once.
-            unsafe { pair.set_destination(dst) };
-        }
-        caller.resched();
     }
 }
 
@@ -220,27 +202,6 @@ unsafe fn fill_and_remap(chunk: &mut [Pair], caller: &mut Caller, writes: Option
     // SAFETY: The first `len` folios are isolated, locked base pages that nothing maps or names,
     // and their references are given up.
     unsafe { bindings::pagemove_release(folios.as_mut_ptr(), len) };
-}
-
-/// Takes each pair of `chunk` through `step`, and returns how many of `folios` that gave.
-#[inline]
-fn gather(
-    folios: &mut [*mut bindings::folio; CHUNK],
-    chunk: &mut [Pair],
-    step: impl FnMut(&mut Pair) -> Option<*mut bindings::folio>,
-) -> usize {
-    let mut len: usize = 0;
-    for (slot, folio) in folios.iter_mut().zip(chunk.iter_mut().filter_map(step)) {
-        *slot = folio;
-        len = len.wrapping_add(1);
-    }
-    len
-}
-
-/// An MMU notifier would have to be told of each PTE, which `migrate_pages()` does.
-fn has_notifiers(caller: &Caller) -> bool {
-    // SAFETY: The mm is alive.
-    unsafe { bindings::pagemove_has_notifiers(caller.raw_mm()) }
 }
 
 fn try_read(caller: &mut Caller) -> Option<MmapReadGuard<'_>> {

@@ -32,6 +32,7 @@ pub struct IsolatedFolio {
     nr_pages: u32,
     hugetlb: bool,
     plain_anon: bool,
+    shared: bool,
     linked: bool,
 }
 
@@ -52,6 +53,7 @@ impl IsolatedFolio {
             nr_pages: page.nr_pages,
             hugetlb: page.hugetlb,
             plain_anon: page.anon,
+            shared: page.shared,
             linked: !page.hugetlb,
         })
     }
@@ -103,6 +105,12 @@ impl IsolatedFolio {
     #[inline]
     pub fn was_plain_anon(&self) -> bool {
         self.plain_anon
+    }
+
+    /// Returns whether the folio was mapped more than once when it was isolated.
+    #[inline]
+    pub(super) fn was_shared(&self) -> bool {
+        self.shared
     }
 
     /// Returns the folio, fully isolated.

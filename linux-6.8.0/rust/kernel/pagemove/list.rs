@@ -89,8 +89,9 @@ impl Alone {
         caller.checkpoint()?;
 
         let nr_pages = folio.nr_pages();
-        let maybe_large_file = nr_pages > 1 && !folio.is_hugetlb() && !folio.was_plain_anon();
+        let maybe_large_file = nr_pages > 1 && !folio.was_plain_anon();
         let outcome = migrate(caller, iter::once(folio), to, self.wait, 1, |_, _, _| true);
+        // A split unmaps a file's folio, and a move drops a hugetlb page table that is shared.
         if maybe_large_file {
             let mut guard = caller.read()?;
             if !guard.maps_whole(addr, nr_pages) {

@@ -2,7 +2,7 @@
 
 //! Looking up many addresses with few locks.
 
-use super::{drain_this_cpu, FolioId, IsolatedFolio, MmapReadGuard, PAGE_SIZE};
+use super::{drain_this_cpu, FolioId, IsolatedFolio, MmapReadGuard, Vma, PAGE_SIZE};
 use crate::{
     bindings,
     error::code::{EBUSY, EFAULT},
@@ -53,8 +53,8 @@ impl MmapReadGuard<'_> {
         matches!(self.walker().lookup(addr), Ok(folio) if folio.nr_pages() == nr_pages)
     }
 
-    /// Maps what was a file's folio of `nr_pages` at `addr` again after a split, which leaves it
-    /// unmapped. Pieces that are no longer cached stay out.
+    /// Maps what is or was a file's folio of `nr_pages` at `addr` again. Pieces that are no longer
+    /// cached stay out.
     pub fn map_pieces(&mut self, addr: usize, nr_pages: usize) {
         // SAFETY: The mm is the current one. Its lock is held, and no other. The helper checks each
         // address.
@@ -101,6 +101,25 @@ impl Walker<'_> {
             page: &self.page,
             table: &self.table,
         })
+    }
+
+    /// Returns the VMA that contains `addr`, if its pages can migrate.
+    #[inline]
+    pub fn vma(&mut self, addr: usize) -> Option<Vma<'_>> {
+        if !(self.vma.start..self.vma.end).contains(&addr) {
+            self.relock(addr).ok();
+        }
+        let found = (self.vma.start..self.vma.end).contains(&addr);
+        // SAFETY: The VMA contains `addr`, and the mmap lock is held while the walker is borrowed.
+        found.then(|| unsafe { Vma::new(self.vma.vma, addr) })
+    }
+
+    /// Returns whether the page at `addr` is in swap or on a device.
+    #[inline]
+    pub fn is_swapped(&mut self, addr: usize) -> bool {
+        self.seek(addr)
+            // SAFETY: `seek` locked the table that covers `addr`.
+            .is_ok_and(|table| unsafe { bindings::pagemove_table_swapped(table, addr) })
     }
 
     /// Locks the table that covers `addr`, and returns it.
@@ -200,6 +219,20 @@ impl MappedFolio<'_> {
     #[inline]
     pub fn is_shared(&self) -> bool {
         self.page.shared
+    }
+
+    /// Returns whether the folio is anonymous memory of any kind.
+    #[inline]
+    pub fn is_anon(&self) -> bool {
+        // SAFETY: By the type invariants, the folio is alive.
+        self.page.anon || unsafe { bindings::pagemove_is_anon(self.page.folio) }
+    }
+
+    /// Returns whether this mapping would let the task punch the folio out of its file.
+    #[inline]
+    pub fn may_be_punched(&self) -> bool {
+        // SAFETY: The VMA is alive while its table is locked.
+        unsafe { bindings::pagemove_may_punch(self.table.vma) }
     }
 
     /// Returns whether the folio may be pinned for DMA.

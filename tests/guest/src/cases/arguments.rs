@@ -54,7 +54,7 @@ fn no_entries_is_success() {
 }
 
 fn bad_mode_is_einval() {
-    for mode in [-1, 4, 256, i32::MIN, i32::MAX] {
+    for mode in [-1, 4, 0x80, 0x104, 0x800, 0x1100, i32::MIN, i32::MAX] {
         assert_eq!(refusal(1, mode, 0), EINVAL, "mode {mode}");
         assert_eq!(refusal(0, mode, 0), EINVAL, "mode {mode}, no entries");
     }

@@ -30,7 +30,7 @@ tests!(Core: [
 ]);
 
 /// [`FAR`] with its huge frames in a hugetlb pool, and the rest taken by small pages.
-struct FullNode {
+pub struct FullNode {
     ballast: Region,
     _settings: [Knob; 2],
     kills: u64,
@@ -38,7 +38,7 @@ struct FullNode {
 
 impl FullNode {
     /// The small pages get `spared` huge frames, besides those that no pool can take.
-    fn new(spared: u64) -> Self {
+    pub fn new(spared: u64) -> Self {
         // Frames in the CPUs' own free lists are neither counted nor given out on a full node.
         // This shortens the lists, and the refresh of the counters trims them.
         let lists = Knob::set("/proc/sys/vm/percpu_pagelist_high_fraction", 1 << 20);
@@ -76,7 +76,7 @@ impl FullNode {
 
     /// Passes if the node refuses some page of an `attempt`, though frames may come free during one.
     #[track_caller]
-    fn assert_refuses(&self, mode: i32, mut attempt: impl FnMut() -> Vec<i32>) {
+    pub fn assert_refuses(&self, mode: i32, mut attempt: impl FnMut() -> Vec<i32>) {
         let refusals = || {
             self.top_up();
             let status = attempt();
@@ -86,7 +86,7 @@ impl FullNode {
         assert_achievable(&what, refusals, |&count| count > 0);
     }
 
-    fn assert_nobody_killed(&self) {
+    pub fn assert_nobody_killed(&self) {
         assert_eq!(knob::vmstat("oom_kill"), self.kills);
     }
 }

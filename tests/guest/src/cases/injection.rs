@@ -6,7 +6,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use libc::{E2BIG, EFAULT, EINVAL, ENOMEM};
-use support::call::{locations, raw, Returned, ASYNC, SYNC, SYNC_NO_COPY, UNWRITTEN};
+use support::call::{locations, raw, Returned, ASYNC, POPULATE, SYNC, SYNC_NO_COPY, UNWRITTEN};
 use support::knob::{self, Knob};
 use support::wait_until;
 
@@ -22,6 +22,7 @@ tests!(FaultInjection: [
     transparent_huge_page,
     hugetlb_page,
     several_rounds,
+    untouched_pages,
     enomem_comes_between_e2big_and_efault,
 ]);
 
@@ -167,6 +168,41 @@ fn hugetlb_page() {
 /// Its working memory is in blocks so large that the allocator survives one failure.
 fn several_rounds() {
     fail_each_in_turn(&[(Kind::Small, 3), (Kind::Tmpfs, 2)], ROUND / 4, SYNC, 0);
+}
+
+fn untouched_pages() {
+    let (injector, mut seen) = (Injector::new(), Seen::new());
+    for nth in 1.. {
+        let regions = [Region::untouched(4), Region::map(4, libc::MAP_SHARED, None)];
+        let (pages, nodes) = (pages_of(&regions.each_ref()), [FAR, NEAR].repeat(4));
+        let arrays = Arrays::new(&pages, &nodes);
+        let (result, injected) = injector.fail(nth, || arrays.call(SYNC | POPULATE, 0));
+        for ((status, node), found) in arrays
+            .status()
+            .into_iter()
+            .zip(nodes)
+            .zip(locations(&pages))
+        {
+            assert!(
+                found < 0 || found == node,
+                "failure {nth}: a page is at {found}"
+            );
+            let failed = injected && [-ENOMEM, -EFAULT].contains(&status);
+            assert!(
+                result.is_err() || failed || status == found,
+                "failure {nth}: status {status}"
+            );
+            seen.insert(status);
+        }
+        regions.iter().for_each(Region::assert_zeroed);
+        if !injected {
+            break;
+        }
+    }
+    assert!(
+        seen.contains(&-ENOMEM),
+        "no injected failure reached a page"
+    );
 }
 
 fn enomem_comes_between_e2big_and_efault() {

@@ -33,10 +33,15 @@ mod no_copy;
 mod number;
 mod permissions;
 mod pieces;
+mod pools;
+mod populate;
+mod populate_limits;
 mod races;
 mod repeats;
+mod rights;
 mod scattered;
 mod seccomp;
+mod shared_tables;
 mod signals;
 mod state;
 mod statuses;
@@ -69,6 +74,11 @@ pub fn all() -> Vec<Test> {
         no_copy::tests,
         underused::tests,
         permissions::tests,
+        rights::tests,
+        pools::tests,
+        shared_tables::tests,
+        populate::tests,
+        populate_limits::tests,
         seccomp::tests,
         tracepoint::tests,
         limits::tests,

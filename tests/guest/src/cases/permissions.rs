@@ -8,7 +8,7 @@ use support::call::{locations, move_pages, move_pages2, ALL_MODES, ASYNC};
 use support::cgroup::Cgroup;
 use support::disk::{Ext4, DISK};
 use support::knob::{self, Knob};
-use support::process::{become_nobody, Child};
+use support::process::Child;
 use support::{wait_until, PAGE};
 
 use super::arrays::{interrupted, stretched};
@@ -16,6 +16,7 @@ use crate::rig::arrays::Array;
 use crate::rig::check::{assert_report, expect, expect_all, expect_moved};
 use crate::rig::frame;
 use crate::rig::region::{tmpfs_file, Kind, Region};
+use crate::rig::users::as_nobody;
 use crate::rig::{hugetlb_pools, Random, FAR, HOME, NEAR, NOWHERE, PEER, ROUND};
 
 tests!(Core: [
@@ -34,14 +35,6 @@ tests!(Core: [
     sysctl_belongs_to_root,
     statuses_hold_nothing_but_results,
 ]);
-
-fn as_nobody(work: impl FnOnce()) {
-    Child::fork(|| {
-        become_nobody();
-        work();
-    })
-    .join();
-}
 
 /// Root's `CAP_SYS_NICE` must make no difference.
 fn as_nobody_and_as_root(work: impl Fn()) {
@@ -236,7 +229,7 @@ fn page_mapped_twice_is_as_for_move_pages() {
 }
 
 /// Runs `work` on two pages that the kernel has merged. Both start with the word 7.
-fn with_merged_pages(work: impl FnOnce(&Region)) {
+pub fn with_merged_pages(work: impl FnOnce(&Region)) {
     let _pace = Knob::set("/sys/kernel/mm/ksm/sleep_millisecs", 1);
     let region = Region::untouched(2);
     region.write(0, 7u64);

@@ -154,6 +154,12 @@ fn filter_sees_the_arguments_of_move_pages() {
         &[FAR; 3],
     );
     region.assert_on(FAR);
+
+    for (flag, result) in [(MPOL_MF_MOVE, Err(EPERM)), (MPOL_MF_MOVE_ALL, Ok(0))] {
+        let filter = Filter::on_move_pages(KILL_PROCESS).unless([0, 3, pages, nodes, status, flag]);
+        let shared = under(&[filter], || arrays.call(support::call::SHARED, 0));
+        assert_eq!(shared, result, "SHARED, with {flag} allowed");
+    }
 }
 
 fn strictest_of_several_filters_decides() {

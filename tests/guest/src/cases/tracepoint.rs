@@ -2,7 +2,7 @@
 //! The tracepoint that sums up each call.
 
 use libc::EFAULT;
-use support::call::{move_pages, move_pages2, ASYNC, SYNC, SYNC_LIGHT};
+use support::call::{move_pages, move_pages2, ASYNC, POPULATE, SHARED, SYNC, SYNC_LIGHT};
 use support::knob::{self, Knob};
 
 use super::arrays::stretched;
@@ -16,6 +16,7 @@ tests!(Core: [
     fields_through_perf_event_open,
     fields_can_be_filtered_on,
     failed_call_reports_its_error,
+    flags_and_populated_entries_show,
 ]);
 
 const EVENT: &str = "move_pages2/move_pages2";
@@ -98,6 +99,16 @@ fn fields_can_be_filtered_on() {
     }));
     knob::write(&filter, 0);
     assert_eq!(found.unwrap(), all[..1]);
+}
+
+fn flags_and_populated_entries_show() {
+    let (region, mode) = (Region::untouched(5), SYNC | SHARED | POPULATE);
+    region.fill_page(0);
+    let event = Event::open(EVENT);
+    let fields = printed(|| _ = move_pages2(&region.pages(), &[FAR; 5], mode, 0));
+    assert_eq!(fields, [[5, 1, 4, 0, mode.into(), 512, 0]]);
+    assert_eq!(event.samples(["populated"]), [[4]]);
+    assert!(knob::read(format!("{TRACEFS}/trace")).ends_with("populated=4 flags=SHARED|POPULATE"));
 }
 
 fn failed_call_reports_its_error() {

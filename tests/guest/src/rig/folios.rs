@@ -28,6 +28,11 @@ pub struct Sent {
     pub copied: usize,
 }
 
+/// Counts base pages, of the whole system. Unlike [`knob::vmstat`], it needs no privilege.
+pub fn pages_migrated() -> u64 {
+    knob::field("/proc/vmstat", "pgmigrate_success")
+}
+
 /// Makes a call on folios of `size` base pages in all. Every node that it reports must be true, and
 /// it may copy no more than twice that size.
 #[track_caller]
@@ -38,7 +43,7 @@ pub fn send(
     (mode, batch): (i32, i32),
     size: usize,
 ) -> Sent {
-    let migrated = || knob::field("/proc/vmstat", "pgmigrate_success") as usize;
+    let migrated = || pages_migrated() as usize;
     let what = format!("{what}, mode {mode}, batch {batch}");
     let before = migrated();
     let outcome = move_pages2(pages, nodes, mode, batch);

@@ -10,9 +10,11 @@ pub mod frame;
 pub mod hog;
 pub mod obstacles;
 pub mod region;
+pub mod sharer;
 pub mod threads;
 pub mod trace;
 pub mod userfault;
+pub mod users;
 pub mod victim;
 
 use support::hugetlb::Pool;

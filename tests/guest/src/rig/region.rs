@@ -4,7 +4,7 @@
 use os_pipe::PipeReader;
 use std::fs::File;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::fd::AsRawFd;
 
 use numa::{Mapping, PageKind};
 use support::call::{locations, move_pages};
@@ -125,6 +125,45 @@ impl Region {
         Self::map_near(address, pages, READ_WRITE, flags, None)
     }
 
+    /// An attached System V segment, which goes away with its last mapping.
+    pub fn system_v(pages: usize, flags: i32) -> Self {
+        // SAFETY: the call touches no memory.
+        let id = unsafe { libc::shmget(libc::IPC_PRIVATE, pages * PAGE, flags | 0o600) };
+        Self::attach(succeed("shmget", id), pages)
+    }
+
+    /// As [`Region::system_v`], for the segment `id` of that size.
+    pub fn attach(id: i32, pages: usize) -> Self {
+        // SAFETY: a mapping at an address of the kernel's choice disturbs nothing.
+        let start = unsafe {
+            let start = libc::shmat(id, std::ptr::null(), 0);
+            libc::shmctl(id, libc::IPC_RMID, std::ptr::null_mut());
+            start
+        };
+        Self {
+            start: succeed("shmat", start as i64) as usize,
+            pages,
+            anonymous: None,
+        }
+    }
+
+    /// A second mapping of the same shared memory.
+    pub fn alias(&self) -> Self {
+        // SAFETY: with an old size of 0, the call adds a mapping and changes none.
+        let start =
+            unsafe { libc::mremap(self.start as _, 0, self.pages * PAGE, libc::MREMAP_MAYMOVE) };
+        Self {
+            start: succeed("mremap", start as i64) as usize,
+            pages: self.pages,
+            anonymous: None,
+        }
+    }
+
+    /// Reads a byte of each page.
+    pub fn touch(&self) {
+        (0..self.pages).for_each(|index| _ = self.read::<u8>(index * PAGE));
+    }
+
     /// A filled, read-only huge page of a file on `disk`, confirmed to be on [`HOME`].
     pub fn huge_file(disk: &Ext4) -> Self {
         const ADDRESS: usize = 0x2000_0000_0000;
@@ -150,7 +189,8 @@ impl Region {
         region
     }
 
-    fn map_near(
+    /// As [`Region::map`], with any `access`, and at `address` if that is free.
+    pub fn map_near(
         address: usize,
         pages: usize,
         access: i32,
@@ -365,14 +405,7 @@ impl Drop for Region {
 
 /// An unnamed tmpfs file of `bytes`.
 pub fn tmpfs_file(bytes: usize) -> File {
-    // SAFETY: the name ends with a NUL.
-    let fd = succeed("memfd_create", unsafe {
-        libc::memfd_create(c"test".as_ptr(), libc::MFD_CLOEXEC)
-    });
-    // SAFETY: the descriptor is new.
-    let file = unsafe { File::from_raw_fd(fd) };
-    file.set_len(bytes as u64).unwrap();
-    file
+    support::memfd::create(bytes, 0)
 }
 
 /// The pages of several regions, one region after the other.

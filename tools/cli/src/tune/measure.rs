@@ -1,9 +1,9 @@
 //! Times one buffer's laps around the chosen nodes.
 
 use crate::failure::{Cause, Failure};
-use move_pages2::{PageError, Status, PAGE_SIZE};
+use move_pages2::{Flags, PageError, Status, PAGE_SIZE};
 use move_pages2_numa::{
-    take_turns, timed, Arrivals, Call, Departure, Mapping, PageKind, RaiseOnDrop,
+    take_turns, timed, Arrivals, Call, Departure, Mapping, PageKind, RaiseOnDrop, Sharers,
 };
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -27,13 +27,23 @@ pub struct Course {
     pub memory: Mapping,
     pub nodes: Vec<u32>,
     pub kind: PageKind,
+    pub flags: Flags,
+    _sharers: Sharers,
 }
 
 impl Course {
     /// Places the buffer on the last node, where each lap ends.
-    pub fn new(bytes: usize, kind: PageKind, nodes: Vec<u32>) -> Result<Self, Failure> {
+    pub fn new(
+        bytes: usize,
+        kind: PageKind,
+        flags: Flags,
+        nodes: Vec<u32>,
+    ) -> Result<Self, Failure> {
         let memory = Mapping::on_node(bytes, kind, nodes[nodes.len() - 1])?;
+        let sharers = if flags.contains(Flags::SHARED) { 3 } else { 0 };
         let course = Self {
+            _sharers: Sharers::of(&memory, sharers)?,
+            flags,
             memory,
             nodes,
             kind,
@@ -89,8 +99,19 @@ impl Course {
         let mut status = vec![i32::MAX; pages.len()];
         for &node in &self.nodes {
             let targets = vec![node as i32; pages.len()];
+            let untouched = self.flags.contains(Flags::POPULATE);
+            if untouched {
+                // SAFETY: Nothing writes anything but zeroes to the buffer.
+                unsafe { self.memory.release_zeroes() }?;
+            }
             let departure = Departure::of(&pages)?;
-            let (result, time) = timed(|| call.make(&pages, &targets, &mut status));
+            // SAFETY: As above, so no mode can change a byte either.
+            let (result, time) = timed(|| unsafe {
+                if untouched && call == Call::MovePages {
+                    self.memory.touch();
+                }
+                call.make_any(self.flags, &pages, &targets, &mut status)
+            });
             result.map_err(|error| {
                 let message = format!("{} to node {node} failed: {error}", call.name());
                 io::Error::new(error.kind(), message)

@@ -8,7 +8,7 @@ use crate::{nodes, size};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use measure::Course;
-use move_pages2::{Mode, BATCH_DEFAULT, BATCH_MAX};
+use move_pages2::{Flags, Mode, BATCH_DEFAULT, BATCH_MAX};
 use move_pages2_numa::{
     free_hugetlb_pages, hugetlb_pool, preflight, Call, Machine, PageKind, Topology,
 };
@@ -23,9 +23,12 @@ pub struct Options {
     /// How much memory to move from node to node
     #[arg(short, long, default_value = "64M", value_parser = size::parse)]
     size: usize,
-    /// The kind of pages
-    #[arg(short, long, value_name = "KIND", default_value = "small", ignore_case = true, value_parser = page_kinds())]
-    pages: PageKind,
+    /// The kind of pages [default: small, or shared with that flag]
+    #[arg(short, long, value_name = "KIND", ignore_case = true, value_parser = page_kinds())]
+    pages: Option<PageKind>,
+    /// shared: three more processes map the memory; populate: it is untouched before each move
+    #[arg(short, long, value_name = "LIST", default_value = "none")]
+    flags: Flags,
     /// The modes to try, by name or number
     #[arg(
         short,
@@ -50,10 +53,13 @@ pub struct Options {
 }
 
 fn page_kinds() -> impl TypedValueParser<Value = PageKind> {
-    PossibleValuesParser::new(["small", "thp", "hugetlb"]).map(|name| match &*name.to_lowercase() {
-        "thp" => PageKind::Thp,
-        "hugetlb" => PageKind::Hugetlb,
-        _ => PageKind::Small,
+    PossibleValuesParser::new(["small", "thp", "hugetlb", "shared"]).map(|name| {
+        match &*name.to_lowercase() {
+            "thp" => PageKind::Thp,
+            "hugetlb" => PageKind::Hugetlb,
+            "shared" => PageKind::Shared,
+            _ => PageKind::Small,
+        }
     })
 }
 
@@ -66,7 +72,13 @@ fn parse_batch(text: &str) -> Result<u32, String> {
 }
 
 pub fn run(options: &Options) -> Result<Report, Failure> {
+    let (flags, kind) = (options.flags, kind_of_pages(options)?);
     let topology = preflight(2)?;
+    if !flags.is_supported() {
+        let has = Flags::supported();
+        let message = format!("--flags is {flags}, but this kernel's move_pages2 has: {has}");
+        return Err(Failure::new(Cause::NoCall, message));
+    }
     let nodes = nodes::select(&options.nodes, &topology)?;
     if nodes.len() < 2 {
         let message = format!(
@@ -75,15 +87,15 @@ pub fn run(options: &Options) -> Result<Report, Failure> {
         );
         return Err(Failure::new(Cause::TooFewNodes, message));
     }
-    let bytes = options.size.next_multiple_of(options.pages.size());
+    let bytes = options.size.next_multiple_of(kind.size());
     for &node in &nodes {
-        check_room(&topology, node, bytes as u64, options.pages)?;
+        check_room(&topology, node, bytes as u64, kind)?;
     }
     let machine = Machine::read()?;
     let readers = options
         .readers
         .unwrap_or((topology.allowed_cpus.len() > 1).into());
-    let course = Course::new(bytes, options.pages, nodes)?;
+    let course = Course::new(bytes, kind, flags, nodes)?;
 
     let modes = BTreeSet::from_iter(&options.modes);
     let batches = BTreeSet::from_iter(&options.batches);
@@ -105,6 +117,17 @@ pub fn run(options: &Options) -> Result<Report, Failure> {
         &settings,
         &laps,
     ))
+}
+
+fn kind_of_pages(options: &Options) -> Result<PageKind, Failure> {
+    match (options.flags.contains(Flags::SHARED), options.pages) {
+        (false, kind) => Ok(kind.unwrap_or(PageKind::Small)),
+        (true, None | Some(PageKind::Shared)) => Ok(PageKind::Shared),
+        (true, Some(_)) => Err(Failure::new(
+            Cause::Usage,
+            "--flags shared takes --pages shared",
+        )),
+    }
 }
 
 /// Refuses a size that would make the kernel reclaim, since that would be timed too.

@@ -18,6 +18,8 @@ pub struct Report {
     nodes: Vec<u32>,
     bytes: usize,
     pages: PageKind,
+    #[serde(default)]
+    flags: Vec<String>,
     rounds: u32,
     readers: u32,
     move_pages: Figures,
@@ -116,6 +118,7 @@ impl Report {
             nodes: course.nodes.clone(),
             bytes: course.memory.len(),
             pages: course.kind,
+            flags: course.flags.names().map(Into::into).collect(),
             rounds,
             readers,
             move_pages: Figures::of(&laps[0], readers),
@@ -134,13 +137,17 @@ impl Report {
     ) -> fmt::Result {
         let Spread { q1, median, q3, .. } = figures.pages_per_second;
         let quartiles = format!("{q1:.0}-{q3:.0}");
-        let gain = median / self.move_pages.rate();
+        // Without CAP_SYS_NICE, move_pages moves no shared page.
+        let gain = match self.move_pages.moved {
+            0 => "-".into(),
+            _ => format!("{:.2}x", median / self.move_pages.rate()),
+        };
         let stall = figures
             .stall_ms
             .map_or("-".into(), |stall| format!("{stall:.2}"));
         writeln!(
             f,
-            "{mode:10}  {batch:>5}  {median:9.0}  {quartiles:>17}  {gain:5.2}x  {stall:>8}  {:6}",
+            "{mode:10}  {batch:>5}  {median:9.0}  {quartiles:>17}  {gain:>6}  {stall:>8}  {:6}",
             figures.stuck
         )
     }
@@ -169,9 +176,10 @@ impl fmt::Display for Report {
         let kind = format!("{:?}", self.pages).to_lowercase();
         let (bytes, nodes) = (size::show(self.bytes as u64), nodes::join(&self.nodes));
         writeln!(f, "{}", self.machine)?;
+        let flags: String = self.flags.iter().flat_map(|flag| [flag, ", "]).collect();
         writeln!(
             f,
-            "{bytes} of {kind} pages around nodes {nodes}; rounds: {}, readers: {}\n",
+            "{bytes} of {kind} pages around nodes {nodes}; {flags}rounds: {}, readers: {}\n",
             self.rounds, self.readers
         )?;
         writeln!(

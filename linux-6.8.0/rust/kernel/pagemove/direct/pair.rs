@@ -4,7 +4,10 @@
 
 use crate::{
     bindings,
-    pagemove::{Caller, IsolatedFolio, Move, Walker, PAGE_SIZE},
+    pagemove::{
+        bulk::{drain_if_mlocked, pte_in},
+        Caller, IsolatedFolio, Move, Walker, PAGE_SIZE,
+    },
 };
 use core::ptr;
 
@@ -52,11 +55,11 @@ pub(super) struct Pair {
 }
 
 impl Pair {
-    /// Takes the folio out of `item` if it is an anonymous base page.
+    /// Takes the folio out of `item` if it is an anonymous base page that is mapped once.
     #[inline]
     pub(super) fn take(item: &mut Move, slot: u32) -> Option<Self> {
         let folio = item.folio.as_mut()?;
-        if folio.nr_pages() != 1 || !folio.was_plain_anon() {
+        if folio.nr_pages() != 1 || !folio.was_plain_anon() || folio.was_shared() {
             return None;
         }
         Some(Self {
@@ -102,7 +105,7 @@ impl Pair {
         table: &bindings::pagemove_table,
         held: &mut *mut bindings::anon_vma,
     ) -> bool {
-        let pte = self.pte_in(table);
+        let pte = pte_in(table, self.addr);
         let locked = self.state == State::Allocated
             // SAFETY: The source is alive, and the PTE lies in the locked table.
             && unsafe {
@@ -140,7 +143,7 @@ impl Pair {
     /// its `PageAnonExclusive`.
     #[inline]
     unsafe fn park(&mut self, table: &bindings::pagemove_table, exclusive: bool) -> bool {
-        let (vma, pte) = (table.vma, self.pte_in(table));
+        let (vma, pte) = (table.vma, pte_in(table, self.addr));
         // SAFETY: The PTE is locked, and is set again on both paths below.
         let old = unsafe { bindings::pagemove_pte_take(vma, self.addr, pte) };
         // SAFETY: With the PTE clear, GUP-fast either has its pin already or backs off.
@@ -214,7 +217,7 @@ impl Pair {
         let Some(table) = walker.seek(self.addr).ok().filter(|table| !table.huge) else {
             return;
         };
-        let pte = self.pte_in(table);
+        let pte = pte_in(table, self.addr);
         // SAFETY: The source is alive, and the PTE lies in the locked table.
         if unsafe { bindings::pagemove_pte_parks(pte, self.src) } {
             // SAFETY: Both folios are locked, and this is the source's only migration entry.
@@ -248,22 +251,6 @@ impl Pair {
     #[inline]
     pub(super) fn leftover(&mut self) -> Option<IsolatedFolio> {
         self.owned.take()
-    }
-
-    /// Returns the pair's PTE, if `table` is a PTE table that covers its address.
-    #[inline]
-    fn pte_in(&self, table: &bindings::pagemove_table) -> *mut bindings::pte_t {
-        let first: *mut bindings::pte_t = table.entry.cast();
-        first.wrapping_add(self.addr.wrapping_sub(table.start) / PAGE_SIZE)
-    }
-}
-
-/// Changing a mapping in a locked VMA leaves a reference to the page in this CPU's mlock batch.
-#[inline]
-fn drain_if_mlocked(table: &bindings::pagemove_table) {
-    if table.mlocked {
-        // SAFETY: No precondition.
-        unsafe { bindings::pagemove_drain_mlocked() }
     }
 }
 

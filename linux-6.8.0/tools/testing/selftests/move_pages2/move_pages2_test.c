@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The outline of move_pages2(). Needs two nodes with memory. */
 
+#ifndef _GNU_SOURCE
+#define _GNU_SOURCE
+#endif
 #include <errno.h>
 #include <limits.h>
 #include <string.h>
@@ -129,6 +132,29 @@ TEST_F(area, no_copy_spares_read_only_pages)
 	EXPECT_TRUE(is_filled(self->base, 1));
 	for (int i = 1; i < NR; i++)
 		EXPECT_TRUE(is_filled(self->pages[i], 0) || is_filled(self->pages[i], i + 1));
+}
+
+TEST_F(area, populates_and_moves_a_pool)
+{
+	const int flags = MOVE_PAGES2_SHARED | MOVE_PAGES2_POPULATE;
+	char *pool = mmap(NULL, NR * PAGE, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS,
+			  -1, 0);
+	char *alias = mremap(pool, 0, NR * PAGE, MREMAP_MAYMOVE);
+
+	ASSERT_NE(MAP_FAILED, alias);
+	for (int i = 0; i < NR; i++)
+		self->pages[i] = pool + i * PAGE;
+	pool[0] = 1;
+	ASSERT_EQ(1, alias[0]);
+
+	EXPECT_EQ(NR, move(self, MOVE_PAGES2_SYNC, 0));
+	EXPECT_EQ(-EACCES, self->status[0]);
+	EXPECT_EQ(-ENOENT, self->status[1]);
+	ASSERT_EQ(0, move(self, MOVE_PAGES2_SYNC | flags, 0));
+	for (int i = 0; i < NR; i++)
+		EXPECT_EQ(self->away, node_of(self->pages[i]));
+	EXPECT_EQ(self->away, node_of(alias));
+	EXPECT_EQ(1, alias[0]);
 }
 
 TEST_F(area, rejects_bad_arguments)

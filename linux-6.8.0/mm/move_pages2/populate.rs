@@ -1,0 +1,186 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `MOVE_PAGES2_POPULATE`: faulting a round's absent pages in, before it is scanned.
+//!
+//! A new page is allocated on its target, and the scan finds it in place. Whatever comes in on
+//! another node, from the page cache for one, moves like any other page.
+
+use crate::{
+    grain::{Grain, HUGE_ORDER},
+    round::{Entry, Round},
+};
+use kernel::{
+    error::{
+        code::{EAGAIN, EBUSY, EFAULT, ENOMEM},
+        Error, Result,
+    },
+    pagemove::{Backing, Cached, Caller, Fault, NoFolio, Node, Targets, Vma, Walker},
+};
+
+/// A fault can succeed and map nothing, if it loses a race. After this many, the scan says what is
+/// there.
+const MOST_FAULTS: u32 = 4;
+
+/// What an entry needs.
+enum Need {
+    Nothing,
+    Fault(Gap),
+    Refusal(Error),
+}
+
+/// An address that lacks its page.
+#[derive(Clone, Copy)]
+struct Gap {
+    backing: Backing,
+    /// The largest order that the file's alignment allows.
+    order: u32,
+    /// What it means if the fault asks for `SIGBUS`.
+    bus_error: Error,
+}
+
+/// A gap, after its address and target.
+type Found = (usize, Node, Gap);
+
+/// The attempts for one entry.
+#[derive(Clone, Copy, Default)]
+struct Attempts {
+    entry: Entry,
+    done: u32,
+    waited: bool,
+}
+
+/// Faults in what the open entries of `round` lack, or fails them. Returns how many entries got a
+/// page. The call must hold no folio.
+#[inline(never)] // Its locals must not stay on the stack under reclaim.
+pub(crate) fn populate(
+    caller: &mut Caller,
+    round: &mut Round<'_>,
+    may_wait: bool,
+) -> Result<usize> {
+    let mixed = round.inputs.only_target().is_none();
+    // Without memory for that, base pages will do.
+    let grain = mixed.then(|| Grain::of(caller, round).ok()).flatten();
+    let (mut next, mut last, mut populated) = (0, Attempts::default(), 0usize);
+
+    while next < round.len() {
+        caller.checkpoint()?;
+        let mut guard = caller.read()?;
+        let found;
+        (next, found) = find_gap(&mut guard.walker(), round, next, last, may_wait)?;
+        let Some((addr, node, gap)) = found else {
+            continue;
+        };
+        if last.entry != next {
+            last = Attempts {
+                entry: next,
+                ..Attempts::default()
+            };
+        }
+
+        let wanted = match &grain {
+            _ if !mixed => HUGE_ORDER,
+            // Reading ahead allocates for other addresses too.
+            Some(grain) if gap.backing != Backing::File => grain.order_at(addr)?,
+            _ => 0,
+        };
+        let result = guard.fault(Fault {
+            addr,
+            node,
+            max_order: wanted.min(gap.order),
+            may_wait,
+            tried: last.waited,
+        });
+        let error = match result {
+            Ok(()) => {
+                populated = populated.wrapping_add(usize::from(last.done == 0));
+                last.done = last.done.wrapping_add(1);
+                continue;
+            }
+            Err(error) if error == EAGAIN && may_wait => {
+                last.waited = true;
+                continue;
+            }
+            Err(error) if error == EAGAIN => EBUSY,
+            Err(error) if error == EFAULT => gap.bus_error,
+            // The allocator also refuses a node that has left the cpuset meanwhile.
+            Err(error) if error == ENOMEM => Node::target(node.id()).err().unwrap_or(error),
+            Err(_) => EFAULT,
+        };
+        round.statuses.fail(next..next.wrapping_add(1), error)?;
+    }
+    Ok(populated)
+}
+
+/// Looks through the window from `first` on. Returns the entry at which it stopped, and its gap.
+#[inline]
+fn find_gap(
+    walker: &mut Walker<'_>,
+    round: &mut Round<'_>,
+    first: Entry,
+    last: Attempts,
+    may_wait: bool,
+) -> Result<(Entry, Option<Found>)> {
+    let (mut left, mut targets) = (round.window(first), Targets::default());
+    while let Some(entry) = left.next() {
+        let Some((addr, id)) = round.open(entry)? else {
+            continue;
+        };
+        let Ok(node) = targets.check(id) else {
+            continue;
+        };
+        if entry == last.entry && last.done >= MOST_FAULTS {
+            continue;
+        }
+        let absent = match walker.lookup(addr) {
+            Ok(folio) if folio.is_anon() => {
+                if let Some(huge) = folio.huge_entry() {
+                    left.start = round.end_of_run(left.clone(), huge, id)?;
+                }
+                continue;
+            }
+            Err(NoFolio::Migrating) => continue,
+            Ok(_) | Err(NoFolio::Unmovable) => false,
+            Err(NoFolio::Absent) => true,
+        };
+        let swapped = absent && !may_wait && walker.is_swapped(addr);
+        match walker
+            .vma(addr)
+            .map_or(Need::Nothing, |vma| need(&vma, absent, may_wait))
+        {
+            Need::Nothing => {}
+            Need::Fault(_) if swapped => round.statuses.fail(entry..left.start, EBUSY)?,
+            Need::Fault(gap) => return Ok((entry, Some((addr, node, gap)))),
+            Need::Refusal(error) => round.statuses.fail(entry..left.start, error)?,
+        }
+    }
+    Ok((left.end, None))
+}
+
+/// For an address that is `absent`, or else maps the zero page or a file's.
+#[inline]
+fn need(vma: &Vma<'_>, absent: bool, may_wait: bool) -> Need {
+    match (absent, vma.may_be_touched()) {
+        (true, false) => return Need::Refusal(EFAULT),
+        (false, touchable) if !touchable || !vma.is_private_writable() => return Need::Nothing,
+        _ => {}
+    }
+    let backing = vma.backing();
+    let at_once = match (backing, vma.cached()) {
+        (_, Some(Cached::PastEnd)) => return Need::Refusal(EFAULT),
+        (Backing::Anon, _) | (_, Some(Cached::Ready)) => true,
+        (Backing::Shmem | Backing::Hugetlb, Some(Cached::Hole)) => true,
+        _ => !absent,
+    };
+    if !at_once && !may_wait {
+        return Need::Refusal(EBUSY);
+    }
+    let pool_is_empty = backing == Backing::Hugetlb && !vma.has_userfaultfd();
+    Need::Fault(Gap {
+        backing,
+        order: match backing {
+            Backing::Anon => HUGE_ORDER,
+            _ => vma.aligned_order(),
+        },
+        bus_error: if pool_is_empty { ENOMEM } else { EFAULT },
+    })
+}
