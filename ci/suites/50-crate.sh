@@ -9,6 +9,7 @@ tests=$BIN/move-pages2-userspace-tests
 
 groups() {
 	counted "$tests" "$1" crate
+	counted "$tests" "$1" flags
 	counted "$tests" "$1" folios
 	counted "$tests" "$1" seccomp
 	counted "$tests" "$1" no-copy

@@ -17,6 +17,7 @@ refuses() { exits 0 "$1 is '$2': expected" preloaded "$1=$2" "$tests" off settin
 
 patched() {
 	counted preloaded "$tests" patched preload
+	counted preloaded "$tests" patched mbind
 	for mode in async sync-light; do
 		counted preloaded MOVE_PAGES2_MODE=$mode "$tests" patched $mode
 	done
@@ -29,12 +30,16 @@ patched() {
 	check "mode 3 is refused" refuses MOVE_PAGES2_MODE 3
 	check "an unknown mode is refused" refuses MOVE_PAGES2_MODE fast
 	check "a negative batch is refused" refuses MOVE_PAGES2_BATCH -1
-	check "the gain can be measured" exits 0 half_placed preloaded "$BIN/move-pages2-preload-gain" 16 1
+	check "the gain can be measured" exits 0 mbind_thp preloaded "$BIN/move-pages2-preload-gain" 16 1
 	echo 0 >/proc/sys/vm/move_pages2_enabled
 	counted preloaded "$tests" off preload
+	counted preloaded "$tests" off mbind
 }
 
-stock() { counted preloaded "$tests" stock preload; }
+stock() {
+	counted preloaded "$tests" stock preload
+	counted preloaded "$tests" stock mbind
+}
 
 host() {
 	in_guest patched

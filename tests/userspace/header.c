@@ -4,10 +4,13 @@
 #include <move_pages2.h>
 
 #include <assert.h>
+#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #define PAGE 4096
+#define BOTH (MOVE_PAGES2_SHARED | MOVE_PAGES2_POPULATE)
 
 int main(int argc, char *argv[])
 {
@@ -19,9 +22,13 @@ int main(int argc, char *argv[])
 	memset(memory, 7, PAGE);
 	errno = EDOM;
 	assert(move_pages2_available() == present && errno == EDOM);
+	assert(move_pages2_supports(BOTH) == present && !move_pages2_supports(0x4000));
+	assert(errno == EDOM);
 
 	assert(move_pages2(1, &page, NULL, &start, 0, 0) == 0);
 	assert(start == 0 || start == 1);
+	assert(move_pages2(1, &page, NULL, &status, BOTH, 0) == 0 && status == start);
+	status = -1;
 	assert(move_pages2(1, &page, NULL, &status, 4, 0) == -1 && errno == EINVAL);
 	assert(move_pages2(1, &page, &node, &status, 0, -1) == -1);
 	assert(errno == (present ? EINVAL : ENOSYS));
@@ -37,5 +44,10 @@ int main(int argc, char *argv[])
 	assert(move_pages2(1, &page, &node, &status, MOVE_PAGES2_SYNC_NO_COPY, 0) == 0);
 	assert(move_pages2(1, &page, NULL, &status, 0, 0) == 0);
 	assert(status == 3 && memory[0] == 0);
+
+	page = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, open("/dev/zero", O_RDWR), 0);
+	assert(move_pages2(1, &page, &node, &status, 0, 0) == 1 && status == -ENOENT);
+	assert(move_pages2(1, &page, &node, &status, BOTH, 0) == 0);
+	assert(move_pages2(1, &page, NULL, &status, 0, 0) == 0 && status == 3);
 	return 0;
 }

@@ -1,7 +1,9 @@
 //! Runs one group of tests in a guest of the `tiered` topology: see `ci/suites/5*.sh`.
 
+mod bind;
 mod filter;
 mod fixture;
+mod flags;
 mod folios;
 mod mover;
 mod no_copy;
@@ -32,6 +34,8 @@ fn main() -> ExitCode {
     };
     let (group, tests) = match arguments.get(1).map(String::as_str) {
         Some(group @ "crate") => (group, mover::TESTS),
+        Some(group @ "flags") => (group, flags::TESTS),
+        Some(group @ "mbind") => (group, bind::TESTS),
         Some(group @ "folios") => (group, folios::TESTS),
         Some(group @ "seccomp") => (group, seccomp::TESTS),
         Some(group @ "no-copy") => (group, no_copy::TESTS),
@@ -56,6 +60,6 @@ fn usage() -> ExitCode {
     eprintln!("usage: move-pages2-userspace-tests KERNEL GROUP");
     eprintln!("       move-pages2-userspace-tests filtered PROGRAM...");
     eprintln!("  KERNEL  patched, stock or off");
-    eprintln!("  GROUP   crate, folios, seccomp, no-copy, gigantic, preload, async, sync-light or settings");
+    eprintln!("  GROUP   crate, flags, folios, seccomp, no-copy, gigantic, preload, mbind, async, sync-light or settings");
     ExitCode::from(2)
 }

@@ -33,7 +33,7 @@ pub const TESTS: &[Test] = tests![
     the_statuses_may_replace_the_nodes,
     a_filter_that_refuses_move_pages_has_its_way,
     bad_flags_and_pids_fail_the_call,
-    move_all_goes_to_the_real_function,
+    move_all_takes_the_capability,
     another_process_goes_to_the_real_function,
     queries_and_empty_calls_go_to_the_real_function,
 ];
@@ -355,12 +355,12 @@ fn bad_flags_and_pids_fail_the_call(_: Path) {
     }
 }
 
-fn move_all_goes_to_the_real_function(_: Path) {
+fn move_all_takes_the_capability(path: Path) {
     let shared = |call: &mut Call, _: &Mapping| {
         call.flags = MOVE_ALL;
         Child::idle()
     };
-    assert_eq!(agree(Path::Fallback, &[1], Ok(0), shared).located, [1]);
+    assert_eq!(agree(path, &[1], Ok(0), shared).located, [1]);
     Child::fork(|| {
         become_nobody();
         let (page, mut status) = (ptr::null_mut(), UNTOUCHED);

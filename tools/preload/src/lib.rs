@@ -1,13 +1,17 @@
-//! Sends libnuma's `move_pages` and `numa_move_pages` to `move_pages2`, through `LD_PRELOAD`.
+//! Sends libnuma's `move_pages`, `numa_move_pages` and `mbind` to `move_pages2`, through
+//! `LD_PRELOAD`.
 //!
 //! A request goes to the new call only if `move_pages` would accept all of it. Every other one
 //! goes to the real function untouched, so its errors are the real ones.
 
+mod bind;
 mod memory;
+mod present;
 mod request;
 mod settings;
 
-use libc::{c_int, c_long, c_ulong, c_void};
+use bind::Bind;
+use libc::{c_int, c_long, c_uint, c_ulong, c_void};
 use move_pages2::raw;
 use request::Request;
 use settings::Settings;
@@ -21,6 +25,9 @@ type MovePages = unsafe extern "C" fn(
     *mut c_int,
     c_int,
 ) -> c_long;
+
+type Mbind =
+    unsafe extern "C" fn(*mut c_void, c_ulong, c_int, *const c_ulong, c_ulong, c_uint) -> c_long;
 
 /// Stands in for libnuma's `move_pages`.
 ///
@@ -78,6 +85,64 @@ pub unsafe extern "C" fn numa_move_pages(
 ) -> c_int {
     // SAFETY: The two functions have the same terms.
     unsafe { move_pages(pid, count, pages, nodes, status, flags) as c_int }
+}
+
+/// Stands in for libnuma's `mbind`.
+///
+/// # Safety
+///
+/// As for that function, and no other thread may unmap the mask during the call.
+#[no_mangle]
+pub unsafe extern "C" fn mbind(
+    start: *mut c_void,
+    len: c_ulong,
+    mode: c_int,
+    mask: *const c_ulong,
+    max_node: c_ulong,
+    flags: c_uint,
+) -> c_long {
+    let bind = Bind {
+        start: start as usize,
+        len: len as usize,
+        mode,
+        mask,
+        max_node,
+        flags,
+    };
+    let saved = errno();
+    let hidden = hidden_mbind();
+    let real = |Bind {
+                    start,
+                    len,
+                    mode,
+                    mask,
+                    max_node,
+                    flags,
+                }| match hidden {
+        // SAFETY: These are the caller's own arguments, or ask for a part of what they do.
+        Some(real) => unsafe { real(start as _, len as _, mode, mask, max_node, flags) },
+        // SAFETY: As above.
+        None => unsafe {
+            let (mode, flags) = (c_long::from(mode), c_ulong::from(flags));
+            libc::syscall(libc::SYS_mbind, start, len, mode, mask, max_node, flags)
+        },
+    };
+    // SAFETY: The caller vouches for the mask.
+    let left = Settings::get().map_or(Some(bind), |settings| unsafe {
+        bind.redirect(settings, real)
+    });
+    set_errno(saved);
+    left.map_or(0, real)
+}
+
+fn hidden_mbind() -> Option<Mbind> {
+    static REAL: OnceLock<Option<Mbind>> = OnceLock::new();
+    *REAL.get_or_init(|| {
+        // SAFETY: The name is a C string.
+        let symbol = unsafe { libc::dlsym(libc::RTLD_NEXT, c"mbind".as_ptr()) };
+        // SAFETY: That is the symbol's type, and null becomes `None`.
+        unsafe { mem::transmute::<*mut c_void, Option<Mbind>>(symbol) }
+    })
 }
 
 /// The `move_pages` that this library hides. A privately loaded libnuma can't be found.

@@ -3,7 +3,7 @@
 use crate::memory::{is_kernel_buffer, is_readable, is_writable, overlap, span};
 use crate::settings::Settings;
 use libc::{c_int, c_long, c_ulong, c_void};
-use move_pages2::{query, raw, Mode, PageError, Status, PAGE_SIZE};
+use move_pages2::{query, raw, Flags, Mode, PageError, Status, PAGE_SIZE};
 use std::{io, ptr};
 
 /// The most nodes that Linux can be built for.
@@ -31,7 +31,11 @@ impl Request {
         if !unsafe { self.suits(count) } {
             return None;
         }
-        let (mode, batch) = (settings.mode as c_int, settings.batch as c_int);
+        let flags = flags_for(self.flags)?;
+        let (mode, batch) = (
+            settings.mode as c_int | flags.bits(),
+            settings.batch as c_int,
+        );
         // SAFETY: The caller vouches for `status`, `nodes` is not null, and the mode copies.
         match unsafe {
             raw::move_pages2(self.count, self.pages, self.nodes, self.status, mode, batch)
@@ -52,7 +56,7 @@ impl Request {
         // A null `nodes` is a query, and to number 462 any address below 4096 means `mseal`.
         let plain = (1..=c_int::MAX as usize).contains(&count)
             && self.nodes as usize >= PAGE_SIZE
-            && self.flags & !raw::MPOL_MF_MOVE == 0
+            && self.flags & !(raw::MPOL_MF_MOVE | raw::MPOL_MF_MOVE_ALL) == 0
             && is_caller(self.pid);
         if !plain {
             return false;
@@ -140,6 +144,15 @@ fn are_bad_addresses(pages: Vec<usize>) -> impl Iterator<Item = bool> {
         found.clear();
     }
     (found.into_iter()).map(|status| status.node() == Err(PageError::BadAddress))
+}
+
+/// What stands for the `MPOL_MF_*` flags. `None` if they take a capability that the thread lacks:
+/// `move_pages2` would move its pools even so, where the real function fails.
+pub fn flags_for(flags: c_int) -> Option<Flags> {
+    match flags & raw::MPOL_MF_MOVE_ALL {
+        0 => Some(Flags::NONE),
+        _ => raw::may_move_all().then_some(Flags::SHARED),
+    }
 }
 
 fn is_caller(pid: c_int) -> bool {
