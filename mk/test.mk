@@ -6,7 +6,7 @@ test_jobs := $(kernel_jobs) guest $(tools_jobs) lint test
 # $(call test_needs,WORD...): what the suites with those words in their names need.
 test_needs = $(call suites_need,$(shell ci/test/run.sh --list $(1)))
 suites_need = $(call needs,$(test_jobs) $(if $(filter %-debug.sh,$(1)),debug) \
-		$(if $(filter %-packaging.sh,$(1)),$(deb_jobs) lintian)) \
+		$(if $(filter %-packaging.sh,$(1)),$(deb_jobs) lintian) $(if $(filter %-postgresql.sh,$(1)),postgresql)) \
 	$(if $(filter %-stock.sh,$(1)),stock-kernel) kernel $(if $(filter %-debug.sh,$(1)),debug-kernel) tools
 
 # The linters come after the installation and before the long builds.
@@ -23,7 +23,7 @@ test: $(call with_lint,$(call test_needs,$(SUITES))) ## Run the linters, and the
 test-debug: $(call test_needs,-debug.sh -stock.sh) ## Run the tests that need the debug or the stock kernel
 	@ci/test/run.sh -debug.sh -stock.sh
 
-test-all: $(call with_lint,$(call test_needs,.sh)) ## Run both of those, the packaging suite and check-patches
+test-all: $(call with_lint,$(call test_needs,.sh)) ## Run both of those, the packaging and PostgreSQL suites, and check-patches
 	@ci/test/run.sh .sh
 	@ci/kernel/check-patches.sh
 
