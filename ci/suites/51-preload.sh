@@ -18,6 +18,7 @@ refuses() { exits 0 "$1 is '$2': expected" preloaded "$1=$2" "$tests" off settin
 patched() {
 	counted preloaded "$tests" patched preload
 	counted preloaded "$tests" patched mbind
+	counted preloaded MOVE_PAGES2_LIVE=1 "$tests" patched mbind
 	for mode in async sync-light; do
 		counted preloaded MOVE_PAGES2_MODE=$mode "$tests" patched $mode
 	done
@@ -27,6 +28,9 @@ patched() {
 	check "a mode by number" sets '0 64' MOVE_PAGES2_MODE=0 MOVE_PAGES2_BATCH=64
 	check "a mode by name" sets '1 512' MOVE_PAGES2_MODE=' SYNC_LIGHT'
 	check "a huge batch acts as the largest" sets '2 65536' MOVE_PAGES2_BATCH=99999999999
+	check "LIVE can be set" sets '1025 512' MOVE_PAGES2_MODE=1 MOVE_PAGES2_LIVE=1
+	check "LIVE can be unset" sets '2 512' MOVE_PAGES2_LIVE=0
+	check "a word for LIVE is refused" refuses MOVE_PAGES2_LIVE maybe
 	check "mode 3 is refused" refuses MOVE_PAGES2_MODE 3
 	check "an unknown mode is refused" refuses MOVE_PAGES2_MODE fast
 	check "a negative batch is refused" refuses MOVE_PAGES2_BATCH -1

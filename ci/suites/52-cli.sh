@@ -99,12 +99,12 @@ tiered() {
 	for kind in thp hugetlb; do
 		check "tune moves $kind pages" json '.results[0].moved == 2048' "${huge[@]}" --pages $kind
 	done
-	check "probe names the flags" json '.flags == ["shared", "populate"]' probe
-	for flags in shared populate shared,populate; do
+	check "probe names the flags" json '.flags == ["shared", "populate", "live"]' probe
+	for flags in shared populate live shared,populate,live; do
 		check "tune takes --flags $flags" json "(.flags | join(\",\")) == \"$flags\" and
 			all(.move_pages, .results[]; .moved == 2048 and .stuck == 0)" "${huge[@]}" --flags $flags
 	done
-	check "tune names an unknown flag" exits 2 'a list of: shared, populate' "$cli" tune --flags all
+	check "tune names an unknown flag" exits 2 'a list of: shared, populate, live' "$cli" tune --flags all
 	check "tune names pages that can't be shared" fails_in_json 2 usage tune --flags shared --pages thp
 	check "tune names a node that is too small" exits 6 'node 0 needs 4.0 GiB' "$cli" tune --size 4G
 	check "tune needs two nodes" fails_in_json 5 too_few_nodes tune --nodes 2

@@ -1,4 +1,4 @@
-//! The flags that widen what a move takes on.
+//! The flags that widen what a move takes on, or change how it is done.
 
 use crate::raw;
 use libc::c_int;
@@ -19,9 +19,16 @@ impl Flags {
     pub const SHARED: Self = Self(0x100);
     /// Also places pages that are not mapped yet, as if they had been touched. No byte changes.
     pub const POPULATE: Self = Self(0x200);
+    /// Keeps private anonymous pages readable while they are copied. It changes no result.
+    ///
+    /// A page that is written meanwhile is copied again, the ordinary way.
+    pub const LIVE: Self = Self(0x400);
 
-    const NAMES: [(Self, &'static str); 2] =
-        [(Self::SHARED, "shared"), (Self::POPULATE, "populate")];
+    const NAMES: [(Self, &'static str); 3] = [
+        (Self::SHARED, "shared"),
+        (Self::POPULATE, "populate"),
+        (Self::LIVE, "live"),
+    ];
 
     /// The flags that the running kernel has. None, if the call can't be used.
     pub fn supported() -> Self {

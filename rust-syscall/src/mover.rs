@@ -53,6 +53,7 @@ impl Mover {
     ///
     /// The [`fallback`](Self::fallback) moves shared pages only with `CAP_SYS_NICE`, and calls them
     /// [`Denied`](crate::PageError::Denied) otherwise. It faults absent pages in and then moves them.
+    /// It can't keep them readable, and ignores [`Flags::LIVE`].
     pub const fn flags(mut self, flags: Flags) -> Self {
         self.flags = flags;
         self

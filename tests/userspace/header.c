@@ -10,7 +10,7 @@
 #include <sys/mman.h>
 
 #define PAGE 4096
-#define BOTH (MOVE_PAGES2_SHARED | MOVE_PAGES2_POPULATE)
+#define FLAGS (MOVE_PAGES2_SHARED | MOVE_PAGES2_POPULATE | MOVE_PAGES2_LIVE)
 
 int main(int argc, char *argv[])
 {
@@ -22,12 +22,12 @@ int main(int argc, char *argv[])
 	memset(memory, 7, PAGE);
 	errno = EDOM;
 	assert(move_pages2_available() == present && errno == EDOM);
-	assert(move_pages2_supports(BOTH) == present && !move_pages2_supports(0x4000));
+	assert(move_pages2_supports(FLAGS) == present && !move_pages2_supports(0x4000));
 	assert(errno == EDOM);
 
 	assert(move_pages2(1, &page, NULL, &start, 0, 0) == 0);
 	assert(start == 0 || start == 1);
-	assert(move_pages2(1, &page, NULL, &status, BOTH, 0) == 0 && status == start);
+	assert(move_pages2(1, &page, NULL, &status, FLAGS, 0) == 0 && status == start);
 	status = -1;
 	assert(move_pages2(1, &page, NULL, &status, 4, 0) == -1 && errno == EINVAL);
 	assert(move_pages2(1, &page, &node, &status, 0, -1) == -1);
@@ -47,7 +47,7 @@ int main(int argc, char *argv[])
 
 	page = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, open("/dev/zero", O_RDWR), 0);
 	assert(move_pages2(1, &page, &node, &status, 0, 0) == 1 && status == -ENOENT);
-	assert(move_pages2(1, &page, &node, &status, BOTH, 0) == 0);
+	assert(move_pages2(1, &page, &node, &status, FLAGS, 0) == 0);
 	assert(move_pages2(1, &page, NULL, &status, 0, 0) == 0 && status == 3);
 	return 0;
 }

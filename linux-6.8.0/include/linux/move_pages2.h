@@ -20,6 +20,7 @@ struct move_pages2_args {
 /*
  * The batch size in force, and what became of the entries whose status was
  * written. Those that were @populated count in one of the other three too.
+ * @live is in base pages: those that moved without being unmapped.
  */
 struct move_pages2_tally {
 	size_t batch;
@@ -27,6 +28,7 @@ struct move_pages2_tally {
 	size_t in_place;
 	size_t failed;
 	size_t populated;
+	size_t live;
 };
 
 /* In mm/move_pages2/move_pages2.rs. Returns 0 or a negative errno. */

@@ -18,18 +18,6 @@ struct mm_struct;
 struct vm_area_struct;
 
 /**
- * struct pagemove_caller - the current user task, in a system call
- * @mm: its address space
- * @untag_mask: the bits of a user pointer that the CPU heeds
- *
- * Rust that is handed one may sleep, so pass it with no lock held.
- */
-struct pagemove_caller {
-	struct mm_struct *mm;
-	uintptr_t untag_mask;
-};
-
-/**
  * struct pagemove_vma - a VMA, valid while the mmap lock is held
  * @vma: the VMA
  * @start: its first address
@@ -39,6 +27,22 @@ struct pagemove_vma {
 	struct vm_area_struct *vma;
 	uintptr_t start;
 	uintptr_t end;
+};
+
+/**
+ * struct pagemove_caller - the current user task, in a system call
+ * @mm: its address space
+ * @untag_mask: the bits of a user pointer that the CPU heeds
+ * @last: the VMA that was looked up last
+ * @stamp: what pagemove_mmap_stamp() returned then
+ *
+ * Rust that is handed one may sleep, so pass it with no lock held.
+ */
+struct pagemove_caller {
+	struct mm_struct *mm;
+	uintptr_t untag_mask;
+	struct pagemove_vma last;
+	u64 stamp;
 };
 
 /**
@@ -83,6 +87,16 @@ struct pagemove_page {
 	bool shared;
 	bool pinned;
 	bool write;
+};
+
+/**
+ * struct pagemove_sole - an anonymous base page whose only reference is a PTE's
+ * @folio: the page, or NULL if there is no such
+ * @nid: its node
+ */
+struct pagemove_sole {
+	struct folio *folio;
+	int nid;
 };
 
 /**
@@ -138,6 +152,7 @@ bool pagemove_copy_out(uintptr_t to, const void *from, size_t size);
 struct pagemove_caller pagemove_current(void);
 int pagemove_mmap_lock(struct mm_struct *mm);
 void pagemove_mmap_unlock(struct mm_struct *mm);
+u64 pagemove_mmap_stamp(struct mm_struct *mm);
 bool pagemove_may_move_all(void);
 bool pagemove_killed(void);
 void pagemove_resched(void);
@@ -154,9 +169,11 @@ bool pagemove_table_lock(struct vm_area_struct *vma, uintptr_t addr, struct page
 void pagemove_table_unlock(const struct pagemove_table *table);
 int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 			struct pagemove_page *found);
+struct pagemove_sole pagemove_table_read_sole(const struct pagemove_table *table, uintptr_t addr);
 bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr);
 bool pagemove_takes_stores(struct vm_area_struct *vma);
 bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio);
+void pagemove_keep_whole(struct folio *folio);
 bool pagemove_is_secret(struct vm_area_struct *vma);
 bool pagemove_is_anon(struct folio *folio);
 bool pagemove_is_locked(struct folio *folio);

@@ -53,8 +53,9 @@ struct pagemove_source pagemove_inspect(struct folio *src);
 struct pagemove_taken pagemove_pte_take(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep);
 void pagemove_pte_set(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte);
 bool pagemove_try_share(struct folio *src);
-void pagemove_park(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
-		   struct folio *src, enum pagemove_access access);
+pte_t pagemove_park_sole(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
+			 struct folio *src, enum pagemove_access access);
+void pagemove_count_mapped(struct folio *const *folios, size_t nr, int sign);
 void pagemove_drain_mlocked(void);
 void pagemove_flush_range(const struct pagemove_table *table, uintptr_t first, uintptr_t last);
 void pagemove_flush_later(const struct pagemove_table *table);
@@ -64,16 +65,19 @@ void pagemove_clear(struct folio *dst);
 bool pagemove_copy(struct folio *dst, struct folio *src);
 bool pagemove_take_over(struct folio *dst, struct folio *src);
 void pagemove_link(struct folio *const *folios, size_t nr);
-bool pagemove_pte_parks(pte_t *ptep, struct folio *src);
-void pagemove_unpark(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, struct folio *dst);
+bool pagemove_pte_is(pte_t *ptep, pte_t pte);
+void pagemove_unpark(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
+		     struct folio *dst, bool exclusive);
 void pagemove_unpark_by_rmap(struct folio *src, struct folio *dst);
 void pagemove_release(struct folio **folios, size_t nr);
 void pagemove_get_anon_vma(struct anon_vma *anon_vma);
 void pagemove_put_anon_vma(struct anon_vma *anon_vma);
 
 /* mm/pagemove/replace.c */
-struct folio *pagemove_alloc_zeroed(struct folio *src, int nid, uintptr_t addr);
+struct folio *pagemove_alloc_like(struct folio *src, int nid, bool may_compact);
+void pagemove_clear_large(struct folio *dst, uintptr_t addr);
 void pagemove_free(struct folio *dst);
+void pagemove_release_large(struct folio *src);
 bool pagemove_replace(struct folio *src, struct folio *dst);
 
 #endif /* _LINUX_PAGEMOVE_DIRECT_H */

@@ -41,6 +41,9 @@ void pagemove_lock_mappers(struct address_space *mapping);
 void pagemove_unlock_mappers(struct address_space *mapping);
 bool pagemove_next_mapper(struct address_space *mapping, size_t first, size_t last,
 			  struct pagemove_mapper *mapper);
+void pagemove_park(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
+		   struct folio *src, enum pagemove_access access);
+bool pagemove_pte_parks(pte_t *ptep, struct folio *src);
 bool pagemove_take_over_shmem(struct folio *dst, struct folio *src);
 void pagemove_unpark_shmem(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep,
 			   struct folio *folio);

@@ -14,8 +14,8 @@ use kernel::{
         Error, Result,
     },
     pagemove::{
-        Alone, Arena, Caller, Direct, FixedVec, List, MappedFolio, Move, NoFolio, Node, Outcome,
-        Replace, Shmem, Walker, Way, WINDOW,
+        Alone, Arena, Caller, Direct, FixedVec, List, Live, MappedFolio, Move, NoFolio, Node,
+        Outcome, Replace, Shmem, Walker, Way, WINDOW,
     },
 };
 
@@ -31,7 +31,7 @@ pub(crate) enum Fate {
 
 pub(crate) struct Flush<'a> {
     batch: FixedVec<'a, Move>,
-    direct: Direct<'a>,
+    live: Option<Live<'a>>,
     shmem: Shmem,
     alone: Alone,
     list: List,
@@ -46,13 +46,19 @@ impl<'a> Flush<'a> {
     ) -> Result<Self> {
         let (wait, batch) = (request.wait, request.batch);
         let capacity = batch.min(request.count);
+        let live = request.live.then(|| Live::new(arena, caller, capacity));
         Ok(Self {
+            live: live.transpose()?,
             batch: arena.vec(caller, capacity)?,
-            direct: Direct::new(arena, caller, capacity)?,
             shmem: Shmem::new(capacity),
             alone: Alone { wait },
             list: List { batch },
         })
+    }
+
+    /// Returns how many base pages have moved without being unmapped.
+    pub(crate) fn moved_live(&self) -> usize {
+        self.live.as_ref().map_or(0, Live::moved)
     }
 
     /// Migrates the queue of `node`, and gives `report` the fate of each of its entries.
@@ -60,6 +66,7 @@ impl<'a> Flush<'a> {
     pub(crate) fn run(
         &mut self,
         caller: &mut Caller,
+        direct: &mut Direct<'_>,
         queues: &mut Queues<'_>,
         node: Node,
         inputs: &Inputs<'_>,
@@ -68,7 +75,7 @@ impl<'a> Flush<'a> {
         caller.checkpoint()?;
         self.batch.truncate(0);
         let mut jobs = queues.take(node, &mut self.batch)?;
-        self.migrate(caller, node)?;
+        self.migrate(caller, direct, node)?;
 
         let mut unsure = self.next_unsure(&mut jobs, &mut report)?;
         while unsure.is_some() {
@@ -89,11 +96,17 @@ impl<'a> Flush<'a> {
         Ok(())
     }
 
-    /// Offers the batch to each way in turn, the cheapest first. The last takes all that is left.
+    /// Offers the batch to the way that was asked for, and then to the others, the cheapest first.
+    /// The last takes all that is left.
     #[inline]
-    fn migrate(&mut self, caller: &mut Caller, node: Node) -> Result {
+    fn migrate(&mut self, caller: &mut Caller, direct: &mut Direct<'_>, node: Node) -> Result {
         let moves = &mut *self.batch;
-        let left = self.direct.migrate(caller, moves, node)?
+        let left = match &mut self.live {
+            Some(live) => live.migrate(caller, moves, node)?,
+            None => true,
+        };
+        let left = left
+            && direct.migrate(caller, moves, node)?
             && self.shmem.migrate(caller, moves, node)?
             && Replace.migrate(caller, moves, node)?
             && self.alone.migrate(caller, moves, node)?
@@ -134,6 +147,7 @@ fn verify(
     while let Some(entry) = entries.next() {
         let (addr, _) = inputs.get(entry)?;
         let found = walker.lookup(addr);
+        found.iter().for_each(MappedFolio::keep_whole);
         if let Some(huge) = found.as_ref().ok().and_then(MappedFolio::huge_entry) {
             if inputs.addrs(&entries)?.iter().all(|at| huge.contains(at)) {
                 entries.start = entries.end;

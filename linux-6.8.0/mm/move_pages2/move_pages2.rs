@@ -4,7 +4,8 @@
 //!
 //! A request is handled in rounds. A round reads a bounded number of entries ([`round`]), looks
 //! them up and queues their folios by target ([`scan`]), migrates each queue when it holds a batch
-//! ([`flush`]), and writes the statuses. [`mover`] has that loop.
+//! ([`flush`]), and writes the statuses. [`mover`] has that loop, and [`straight`] a short cut for
+//! the commonest rounds.
 //!
 //! User memory is touched only between rounds, when nothing is locked or isolated, because such an
 //! access can stall for as long as the caller likes.
@@ -27,6 +28,7 @@ mod flush;
 mod grain;
 mod index;
 mod mover;
+mod order;
 mod patience;
 mod populate;
 mod promise;
@@ -36,18 +38,20 @@ mod request;
 mod rights;
 mod round;
 mod scan;
+mod straight;
 mod survey;
 
 use core::mem::MaybeUninit;
 use kernel::{
     bindings::{move_pages2_args, move_pages2_tally as Tally},
     error::Result,
-    pagemove::{Arena, Caller, Wait},
+    pagemove::{Arena, Caller, Direct, Wait},
 };
 use mover::Mover;
 use populate::populate;
 use request::Request;
 use round::Round;
+use straight::{Progress, Straight};
 
 /// The working memory that lies on the stack, in words. It is enough for a handful of entries.
 const STACK_WORDS: usize = 96;
@@ -84,15 +88,26 @@ fn run(caller: &mut Caller, request: &Request, tally: &mut Tally) -> Result {
         return Ok(());
     }
 
-    // Borrowed where it lies: to unwrap it would copy it, and keep both on the stack.
-    let mut mover = Mover::new(&mut arena, caller, request);
-    let mover = mover.as_mut().map_err(|error| *error)?;
+    let mut direct = Direct::new(&mut arena, caller, request.batch.min(request.count))?;
+    let mut straight = Straight::new(&mut arena, caller, request)?;
+    let mut mover = None;
     while round.read_next(caller)? {
         let populated = match request.populate {
             true => populate(caller, &mut round, request.wait != Wait::Never)?,
             false => 0,
         };
-        let in_place = mover.place(caller, &mut round)?;
+        let Progress { next, mut in_place } = straight.place(caller, &mut round, &mut direct)?;
+        if next < round.len() && mover.is_none() {
+            if let Err(error) = Mover::start(&mut mover, &mut arena, caller, request) {
+                let more = straight::give_up(caller, &mut round, &mut direct, error)?;
+                in_place = in_place.saturating_add(more);
+            }
+        }
+        if let Some(mover) = &mut mover {
+            in_place =
+                in_place.saturating_add(mover.place(caller, &mut round, &mut direct, next)?);
+            tally.live = mover.moved_live();
+        }
         round.write_statuses(caller)?;
 
         let failed = round.statuses.failures();

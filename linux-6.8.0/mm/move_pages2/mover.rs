@@ -7,14 +7,14 @@ use crate::{
     patience::Patience,
     queue::Queues,
     request::Request,
-    round::{Entry, Round, Setback, State, Statuses},
+    round::{Entry, Round, Setback, State, Statuses, BUG},
     scan::{Obstacle, Scan},
     survey::Survey,
 };
 use core::ops::Range;
 use kernel::{
     error::{code::EBUSY, Result},
-    pagemove::{Arena, Caller, Node},
+    pagemove::{Arena, Caller, Direct, FixedVec, Node},
 };
 
 /// The entries that are to be tried again.
@@ -42,33 +42,50 @@ pub(crate) struct Mover<'a> {
     queues: Queues<'a>,
     flush: Flush<'a>,
     patience: Patience,
-    survey: Option<Survey>,
+    /// Holds one. Few calls need it, so it is kept off the stack.
+    survey: Option<FixedVec<'static, Survey>>,
 }
 
 impl<'a> Mover<'a> {
+    /// Makes one where it is to lie. To return it would copy it, and keep both on the stack.
     #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
-    pub(crate) fn new(
+    pub(crate) fn start(
+        place: &mut Option<Self>,
         arena: &mut Arena<'a>,
         caller: &mut Caller,
         request: &'a Request,
-    ) -> Result<Self> {
-        Ok(Self {
+    ) -> Result {
+        *place = Some(Self {
             request,
             queues: Queues::new(arena, caller, request)?,
             flush: Flush::new(arena, caller, request)?,
             scan: Scan::new(arena, caller, request)?,
             patience: Patience::new(request),
             survey: None,
-        })
+        });
+        Ok(())
     }
 
-    /// Gives each entry of `round` its status, and returns how many were already in place. On
-    /// success no folio is left isolated.
-    pub(crate) fn place(&mut self, caller: &mut Caller, round: &mut Round<'_>) -> Result<usize> {
+    /// Answers the entries of `round` that are open, none of them before `next`, and those whose
+    /// folios `direct` holds. Returns how many were already in place. On success no folio is left
+    /// isolated.
+    #[inline(never)] // A call that doesn't need it should not pay for its frame.
+    pub(crate) fn place(
+        &mut self,
+        caller: &mut Caller,
+        round: &mut Round<'_>,
+        direct: &mut Direct<'_>,
+        mut next: Entry,
+    ) -> Result<usize> {
         self.scan.start_round(round)?;
         self.patience.forget_drains();
+        self.queues.tidy()?;
+        direct.give_back(|entry, item, node| {
+            self.queues
+                .lead(entry..entry.wrapping_add(1), node, item)
+                .map(drop)
+        })?;
 
-        let mut next = 0;
         while next < round.len() {
             caller.checkpoint()?;
             let (queues, patience) = (&mut self.queues, &mut self.patience);
@@ -79,15 +96,16 @@ impl<'a> Mover<'a> {
             next = stop;
 
             let again = match obstacle {
-                Some(Obstacle::Queue(node)) => self.flush(caller, round, node)?,
+                Some(Obstacle::Queue(node)) => self.flush(caller, round, direct, node)?,
                 Some(Obstacle::Unavailable(remedy)) if !remedy.is_slow() => Again::default(),
                 None if stop < round.len() => Again::default(),
-                _ => self.flush_all(caller, round)?,
+                _ => self.flush_all(caller, round, direct)?,
             };
             if again.first.is_some() {
                 // These are scanned again before anything later, which keeps the order.
-                let again = again.and(self.flush_all(caller, round)?);
-                next = again.first.unwrap_or(next);
+                let again = again.and(self.flush_all(caller, round, direct)?);
+                // What `direct` held may lie beyond entries that have yet to be scanned.
+                next = again.first.map_or(next, |first| first.min(next));
                 if again.drain {
                     self.patience.drain_all(caller)?;
                 }
@@ -99,26 +117,42 @@ impl<'a> Mover<'a> {
             }
         }
 
-        let acquitted = match &mut self.survey {
+        let acquitted = match self.survey.as_mut().and_then(|one| one.first_mut()) {
             Some(survey) => survey.conclude(caller, round)?,
             None => 0,
         };
         Ok(self.scan.in_place().wrapping_add(acquitted))
     }
 
-    fn flush(&mut self, caller: &mut Caller, round: &mut Round<'_>, node: Node) -> Result<Again> {
+    /// Returns how many base pages have moved without being unmapped.
+    pub(crate) fn moved_live(&self) -> usize {
+        self.flush.moved_live()
+    }
+
+    fn flush(
+        &mut self,
+        caller: &mut Caller,
+        round: &mut Round<'_>,
+        direct: &mut Direct<'_>,
+        node: Node,
+    ) -> Result<Again> {
         let (inputs, statuses, mut again) = (&round.inputs, &mut round.statuses, Again::default());
         let report = |entries, fate| answer(statuses, entries, node, fate, &mut again);
         self.flush
-            .run(caller, &mut self.queues, node, inputs, report)?;
+            .run(caller, direct, &mut self.queues, node, inputs, report)?;
         self.patience.forget_drains();
         Ok(again)
     }
 
-    fn flush_all(&mut self, caller: &mut Caller, round: &mut Round<'_>) -> Result<Again> {
+    fn flush_all(
+        &mut self,
+        caller: &mut Caller,
+        round: &mut Round<'_>,
+        direct: &mut Direct<'_>,
+    ) -> Result<Again> {
         let mut again = Again::default();
         while let Some(node) = self.queues.any() {
-            again = again.and(self.flush(caller, round, node)?);
+            again = again.and(self.flush(caller, round, direct, node)?);
         }
         Ok(again)
     }
@@ -128,17 +162,24 @@ impl<'a> Mover<'a> {
     fn survey(&mut self, caller: &mut Caller, round: &mut Round<'_>) -> Result {
         let survey = match self.survey.take() {
             Some(survey) => Ok(survey),
-            None => Survey::new(caller, self.request),
+            None => new_survey(caller, self.request),
         };
         let verdict = match survey {
             Ok(survey) => {
-                Ok((self.survey.insert(survey)).prepare(caller, &mut self.patience, round)?)
+                let survey = self.survey.insert(survey).first_mut().ok_or(BUG)?;
+                Ok(survey.prepare(caller, &mut self.patience, round)?)
             }
             Err(error) => Err(error),
         };
         self.scan.admit_large(verdict);
         Ok(())
     }
+}
+
+fn new_survey(caller: &mut Caller, request: &Request) -> Result<FixedVec<'static, Survey>> {
+    let mut one = Arena::new(&mut []).vec(caller, 1)?;
+    one.push(Survey::new(caller, request)?).map_err(|_| BUG)?;
+    Ok(one)
 }
 
 /// Turns the `fate` of `entries` into their status, or gives them a further attempt.

@@ -4,6 +4,7 @@
 
 use crate::{
     index::{Index, Slot, FOR_FOLIOS},
+    order::{GROUPS, MANY_TURNS},
     request::Request,
     round::{table_of, Entry, BUG},
 };
@@ -12,12 +13,6 @@ use kernel::{
     error::Result,
     pagemove::{Arena, Caller, FixedVec, FolioId, IsolatedFolio, Move, Node},
 };
-
-/// A queue whose entries go back to an earlier page table this often is worth regrouping.
-const MANY_TURNS: usize = 4;
-
-/// How many page tables [`Chain::by_table`] tells apart: 128 MiB worth.
-const GROUPS: usize = 64;
 
 /// Names the job that queued a folio, until its queue is taken.
 #[derive(Clone, Copy)]

@@ -16,7 +16,8 @@ use kernel::{
 /// end of a round however short it is, so rounds should be long; working memory grows with them.
 const MIN_ROUND: usize = 4096;
 
-const FLAGS: u32 = bindings::MOVE_PAGES2_SHARED | bindings::MOVE_PAGES2_POPULATE;
+const FLAGS: u32 =
+    bindings::MOVE_PAGES2_SHARED | bindings::MOVE_PAGES2_POPULATE | bindings::MOVE_PAGES2_LIVE;
 
 pub(crate) struct Request {
     pub(crate) count: usize,
@@ -30,6 +31,8 @@ pub(crate) struct Request {
     pub(crate) rights: Rights,
     /// Absent pages are to be faulted in.
     pub(crate) populate: bool,
+    /// Pages are to stay readable while they are copied, where they can.
+    pub(crate) live: bool,
     /// The most base pages under one TLB shootdown; at least 1.
     pub(crate) batch: usize,
     /// The most entries in a round.
@@ -62,6 +65,7 @@ impl Request {
             discard,
             rights: Rights::of(caller, mode & bindings::MOVE_PAGES2_SHARED != 0),
             populate: mode & bindings::MOVE_PAGES2_POPULATE != 0,
+            live: mode & bindings::MOVE_PAGES2_LIVE != 0,
             batch: batch as usize,
             round_len: round_len(batch as usize, args.count),
         })

@@ -3,7 +3,7 @@
 //! The kernel's copy of a stretch of the caller's three arrays.
 
 use crate::request::Request;
-use core::{ops::Range, slice};
+use core::ops::Range;
 use kernel::{
     error::{
         code::{EFAULT, ERANGE},
@@ -106,14 +106,25 @@ impl Statuses<'_> {
     }
 
     #[inline]
-    pub(crate) fn set(&mut self, entries: Range<Entry>, state: State) -> Result {
-        let value = match state {
+    fn encode(state: State) -> i32 {
+        match state {
             State::Fresh => Self::FRESH,
             State::Retry(Setback::Locked) => Self::LOCKED,
             State::Retry(Setback::Busy) => Self::BUSY,
             State::Retry(Setback::Strayed) => Self::STRAYED,
             State::Done(status) => status,
-        };
+        }
+    }
+
+    #[inline]
+    pub(crate) fn set_one(&mut self, entry: Entry, state: State) -> Result {
+        *self.0.get_mut(entry as usize).ok_or(BUG)? = Self::encode(state);
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn set(&mut self, entries: Range<Entry>, state: State) -> Result {
+        let value = Self::encode(state);
         match self.0.get_mut(indices(&entries)).ok_or(BUG)? {
             [one] => *one = value,
             several => several.fill(value),
@@ -141,7 +152,7 @@ pub(crate) struct Round<'a> {
 }
 
 impl<'a> Round<'a> {
-    #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
+    #[inline]
     pub(crate) fn new(
         arena: &mut Arena<'a>,
         caller: &mut Caller,
@@ -159,21 +170,25 @@ impl<'a> Round<'a> {
     }
 
     /// Goes on to the next stretch of the request. Returns false if there is none.
+    #[inline]
     pub(crate) fn read_next(&mut self, caller: &mut Caller) -> Result<bool> {
+        let more = !self.is_last();
+        if more {
+            self.read(caller)?;
+        }
+        Ok(more)
+    }
+
+    fn read(&mut self, caller: &mut Caller) -> Result {
         let (request, first) = (self.request, self.place.end);
         let left = request.count.saturating_sub(first);
         let mut len = left.min(request.round_len);
-        if left == 0 {
-            return Ok(false);
-        }
 
         let (Inputs { addrs, nodes }, statuses) = (&mut self.inputs, &mut self.statuses.0);
         statuses.truncate(0);
         statuses.resize(len, Statuses::FRESH)?;
-        addrs.resize(len, 0)?;
         read(caller, request.pages, first, addrs, statuses, NOWHERE)?;
         if let Some(targets) = request.nodes {
-            nodes.resize(len, 0)?;
             read(caller, targets, first, nodes, statuses, 0)?;
             addrs.iter_mut().for_each(|at| *at = caller.untag(*at));
         }
@@ -186,7 +201,7 @@ impl<'a> Round<'a> {
             statuses.truncate(len);
         }
         self.place = first..first.saturating_add(len);
-        Ok(true)
+        Ok(())
     }
 
     /// Answers each entry with the node that its page is on.
@@ -252,24 +267,27 @@ impl<'a> Round<'a> {
     }
 }
 
-/// Fills `out` from `array`. An unreadable element becomes `fallback`, with the status `EFAULT`.
+/// Fills `out` from `array`, with an element for each of `statuses`. An unreadable one becomes
+/// `fallback`, with the status `EFAULT`.
+#[inline]
 fn read<T: Integer>(
     caller: &mut Caller,
     array: UserArray<T>,
     first: usize,
-    out: &mut [T],
+    out: &mut FixedVec<'_, T>,
     statuses: &mut [i32],
     fallback: T,
 ) -> Result {
-    if array.read(caller, first, out).is_ok() {
+    if array.read(caller, first, statuses.len(), out).is_ok() {
         return Ok(());
     }
-    for (index, (value, status)) in (first..usize::MAX).zip(out.iter_mut().zip(statuses)) {
-        if array.read(caller, index, slice::from_mut(value)).is_err() {
-            *value = fallback;
+    for (index, status) in (first..usize::MAX).zip(statuses) {
+        let value = array.get(caller, index);
+        out.push(value.unwrap_or(fallback)).map_err(|_| BUG)?;
+        if value.is_err() {
             *status = EFAULT.to_errno();
-            caller.checkpoint()?;
-        } else if index % WINDOW == 0 {
+        }
+        if value.is_err() || index % WINDOW == 0 {
             caller.checkpoint()?;
         }
     }

@@ -238,7 +238,10 @@ impl<'a> Scan<'a> {
         let alone = match self.large {
             _ if folio.nr_pages() == 1 => retry && self.may_wait,
             Large::Refuse(error) => return Ok(Step::failed(error)),
-            _ => retry || self.large_goes_alone(folio),
+            _ => {
+                folio.keep_whole();
+                retry || self.large_goes_alone(folio)
+            }
         };
         if let Some(other) = queues.in_the_way(folio.nr_pages(), alone, node) {
             return Ok(Step::Blocked(Obstacle::Queue(other)));

@@ -11,6 +11,8 @@
 #include <linux/uaccess.h>
 #include <linux/user_namespace.h>
 
+#include "compat.h"
+
 /* Charged to the caller's cgroup, and fails where GFP_KERNEL would OOM-kill. */
 void *pagemove_alloc(size_t size)
 {
@@ -46,6 +48,20 @@ int pagemove_mmap_lock(struct mm_struct *mm)
 void pagemove_mmap_unlock(struct mm_struct *mm)
 {
 	mmap_read_unlock(mm);
+}
+
+/*
+ * Returns 0, or a number that stays the same only while no VMA changes. The time
+ * is in it because the count of writers alone could come round again.
+ */
+u64 pagemove_mmap_stamp(struct mm_struct *mm)
+{
+	mmap_assert_locked(mm);
+#ifdef CONFIG_PER_VMA_LOCK
+	return mmap_write_seq(mm) | BIT_ULL(32) * jiffies;
+#else
+	return 0;
+#endif
 }
 
 /* A caller without the capability has done nothing wrong, so that is not audited. */

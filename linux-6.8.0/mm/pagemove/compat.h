@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* All that differs between kernels. The Makefile finds HAVE_* in the tree's headers. */
+/* All that differs between kernels. The Makefile finds HAVE_* in the tree. */
 #ifndef _MM_PAGEMOVE_COMPAT_H
 #define _MM_PAGEMOVE_COMPAT_H
 
@@ -37,6 +37,16 @@ static inline bool copy_folio(struct folio *dst, struct folio *src)
 #else
 	folio_copy(dst, src);
 	return true;
+#endif
+}
+
+/* The references of @nr mappings that folio_migrate_mapping() doesn't expect by itself. */
+static inline int unexpected_refs(int nr)
+{
+#ifdef HAVE_folio_expected_refs
+	return nr;
+#else
+	return 0;
 #endif
 }
 
@@ -79,6 +89,16 @@ static inline void queue_underused(struct folio *folio)
 {
 #ifdef HAVE_UNDERUSED_THP
 	deferred_split_folio(folio, false);
+#endif
+}
+
+/* Takes back the mark that has migration and the shrinker split a folio, where there is one. */
+static inline void clear_partially_mapped(struct folio *folio)
+{
+#if defined(HAVE_UNDERUSED_THP) && defined(CONFIG_TRANSPARENT_HUGEPAGE)
+	if (folio_test_partially_mapped(folio) &&
+	    test_and_clear_bit(PG_partially_mapped, folio_flags(folio, FOLIO_SECOND_PAGE)))
+		mod_mthp_stat(folio_order(folio), MTHP_STAT_NR_ANON_PARTIALLY_MAPPED, -1);
 #endif
 }
 

@@ -50,13 +50,18 @@ bool pagemove_has_notifiers(struct mm_struct *mm)
 }
 
 /*
- * Fills a prefix of @folios, which must be all NULL, and returns its length.
+ * Fills a prefix of @folios, and returns its length.
  *
  * The cpuset applies with or without a nodemask. Without one, the allocator of
  * Linux 6.8 follows a NULL zone if the cpuset gains the node during the call.
  */
 size_t pagemove_alloc_bulk(int nid, struct folio **folios, size_t nr)
 {
+	if (nr == 1) {
+		folios[0] = __folio_alloc_node(GFP_MIGRATE_TARGET, 0, nid);
+		return !!folios[0];
+	}
+	memset(folios, 0, nr * sizeof(*folios));
 	return __alloc_pages_bulk(GFP_MIGRATE_TARGET, nid, &node_states[N_POSSIBLE], nr, NULL,
 				  (struct page **)folios);
 }
@@ -101,29 +106,39 @@ bool pagemove_try_share(struct folio *src)
 	return !folio_try_share_anon_rmap_pte(src, &src->page);
 }
 
-/* Sets a migration entry that remembers @pte, and drops that mapping of @src. */
-void pagemove_park(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
-		   struct folio *src, enum pagemove_access access)
+/*
+ * Sets and returns a migration entry that remembers @pte, the only mapping of the
+ * anonymous @src, and drops that. pagemove_count_mapped() must follow.
+ */
+pte_t pagemove_park_sole(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
+			 struct folio *src, enum pagemove_access access)
 {
-	unsigned long pfn = pte_pfn(pte);
-	swp_entry_t entry;
-	pte_t parked;
+	pte_t parked = parked_pte(pte, access);
 
-	entry = access == PAGEMOVE_WRITABLE  ? make_writable_migration_entry(pfn) :
-		access == PAGEMOVE_EXCLUSIVE ? make_readable_exclusive_migration_entry(pfn) :
-					       make_readable_migration_entry(pfn);
-	entry = pte_young(pte) ? make_migration_entry_young(entry) : entry;
-	entry = pte_dirty(pte) ? make_migration_entry_dirty(entry) : entry;
-
-	parked = swp_entry_to_pte(entry);
-	parked = pte_soft_dirty(pte) ? pte_swp_mksoft_dirty(parked) : parked;
-	parked = pte_uffd_wp(pte) ? pte_swp_mkuffd_wp(parked) : parked;
 	set_pte_at(vma->vm_mm, addr, ptep, parked);
-
 	if (pte_dirty(pte) && !folio_test_dirty(src))
-		folio_mark_dirty(src);
-	folio_remove_rmap_pte(src, &src->page, vma);
+		folio_set_dirty(src);
+	atomic_dec(&src->_mapcount);
+	munlock_vma_folio(src, vma);
 	folio_ref_dec(src);
+	return parked;
+}
+
+/*
+ * Adds locked base pages to NR_ANON_MAPPED, or subtracts them. The reverse map's
+ * functions would update the node and the cgroup once for each.
+ */
+void pagemove_count_mapped(struct folio *const *folios, size_t nr, int sign)
+{
+	size_t first = 0;
+
+	for (size_t i = 1; i <= nr; i++) {
+		if (i < nr && folio_nid(folios[i]) == folio_nid(folios[first]) &&
+		    folio_memcg(folios[i]) == folio_memcg(folios[first]))
+			continue;
+		lruvec_stat_mod_folio(folios[first], NR_ANON_MAPPED, sign * (int)(i - first));
+		first = i;
+	}
 }
 
 void pagemove_drain_mlocked(void)
@@ -211,25 +226,25 @@ void pagemove_link(struct folio *const *folios, size_t nr)
 	lru_run_end(&run);
 }
 
-/* Whether the PTE is a migration entry for @src. */
-bool pagemove_pte_parks(pte_t *ptep, struct folio *src)
+bool pagemove_pte_is(pte_t *ptep, pte_t pte)
 {
-	pte_t pte = ptep_get(ptep);
-	swp_entry_t entry = pte_to_swp_entry(pte);
-
-	return is_swap_pte(pte) && is_migration_entry(entry) &&
-	       swp_offset_pfn(entry) == folio_pfn(src);
+	return pte_same(ptep_get(ptep), pte);
 }
 
-/* Maps @dst as the migration entry says, and unlocks it. The reference becomes the PTE's. */
-void pagemove_unpark(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, struct folio *dst)
+/*
+ * Maps @dst as @pte mapped its source, and unlocks it. The reference becomes the
+ * PTE's. pagemove_count_mapped() has counted it.
+ */
+void pagemove_unpark(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
+		     struct folio *dst, bool exclusive)
 {
-	pte_t parked = ptep_get(ptep), pte = unparked_pte(vma, parked, dst);
-	swp_entry_t entry = pte_to_swp_entry(parked);
-
-	folio_add_anon_rmap_pte(dst, &dst->page, vma, addr,
-				is_readable_migration_entry(entry) ? RMAP_NONE : RMAP_EXCLUSIVE);
-	set_pte_at(vma->vm_mm, addr, ptep, pte);
+	if (pte_protnone(pte))
+		pte = pte_modify(pte, READ_ONCE(vma->vm_page_prot));
+	atomic_inc(&dst->_mapcount);
+	if (exclusive)
+		SetPageAnonExclusive(&dst->page);
+	mlock_vma_folio(dst, vma);
+	set_pte_at(vma->vm_mm, addr, ptep, pfn_pte(folio_pfn(dst), pte_pgprot(pte)));
 	folio_unlock(dst);
 }
 
@@ -245,7 +260,10 @@ void pagemove_release(struct folio **folios, size_t nr)
 	for (size_t i = 0; i < nr; i++)
 		folio_unlock(folios[i]);
 	count_isolated(folios, nr, -1);
-	release_pages(folios, nr);
+	if (nr == 1)
+		folio_put(folios[0]);
+	else
+		release_pages(folios, nr);
 	count_vm_events(PGMIGRATE_SUCCESS, nr);
 }
 

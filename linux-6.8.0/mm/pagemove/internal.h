@@ -23,6 +23,13 @@ static inline struct folio *alloc_on_node(struct folio *src, int nid)
 	return alloc_migration_target(src, (unsigned long)&control);
 }
 
+/* Takes a free block of the size of @src, and neither reclaims nor compacts for one. */
+static inline struct folio *alloc_at_hand(struct folio *src, int nid)
+{
+	return __folio_alloc_node(GFP_TRANSHUGE_LIGHT | __GFP_KSWAPD_RECLAIM | __GFP_THISNODE,
+				  folio_order(src), nid);
+}
+
 /* Drops the reference that allocating @dst gave, whether or not it is mapped. */
 static inline void put_allocated(struct folio *dst)
 {
@@ -36,6 +43,16 @@ static inline void put_allocated(struct folio *dst)
 static inline bool is_plain_anon(struct folio *folio)
 {
 	return folio_test_anon(folio) && !folio_test_ksm(folio) && !folio_test_swapcache(folio);
+}
+
+/* migrate_pages() refuses anonymous folios of a hugetlb subpool, and so does the glue. */
+static inline bool has_subpool(struct folio *folio)
+{
+#ifdef CONFIG_HUGETLB_PAGE
+	return folio_test_hugetlb(folio) && hugetlb_folio_subpool(folio);
+#else
+	return false;
+#endif
 }
 
 /* Adds folios to NR_ISOLATED_*, or subtracts them, with one update for each run of a kind. */

@@ -76,11 +76,8 @@ bool pagemove_has_room(int nid)
 /* Allocates a large folio's destination ahead of pagemove_list(), without compacting. */
 bool pagemove_reserve(struct pagemove_target *target, struct folio *src)
 {
-	const gfp_t gfp = GFP_TRANSHUGE_LIGHT | __GFP_KSWAPD_RECLAIM | __GFP_THISNODE;
-	struct folio *dst = NULL;
+	struct folio *dst = spare_like(target, src) ? alloc_at_hand(src, target->nid) : NULL;
 
-	if (spare_like(target, src))
-		dst = __folio_alloc_node(gfp, folio_order(src), target->nid);
 	if (dst)
 		put_target(dst, (unsigned long)target);
 	return dst;

@@ -3,21 +3,26 @@
 #define _MM_PAGEMOVE_PARKED_H
 
 #include <linux/mm.h>
+#include <linux/pagemove_direct.h>
 #include <linux/swap.h>
 #include <linux/swapops.h>
 
-/* The PTE that maps the base page @dst as the migration entry @parked says. */
-static __always_inline pte_t unparked_pte(struct vm_area_struct *vma, pte_t parked,
-					  struct folio *dst)
+/* A migration entry that remembers the present @pte. */
+static __always_inline pte_t parked_pte(pte_t pte, enum pagemove_access access)
 {
-	pte_t pte = mk_pte(&dst->page, READ_ONCE(vma->vm_page_prot));
-	swp_entry_t entry = pte_to_swp_entry(parked);
+	unsigned long pfn = pte_pfn(pte);
+	swp_entry_t entry;
+	pte_t parked;
 
-	pte = is_migration_entry_young(entry) ? pte : pte_mkold(pte);
-	pte = is_migration_entry_dirty(entry) && folio_test_dirty(dst) ? pte_mkdirty(pte) : pte;
-	pte = pte_swp_soft_dirty(parked) ? pte_mksoft_dirty(pte) : pte_clear_soft_dirty(pte);
-	return is_writable_migration_entry(entry) ? pte_mkwrite(pte, vma) :
-	       pte_swp_uffd_wp(parked)		  ? pte_mkuffd_wp(pte) : pte;
+	entry = access == PAGEMOVE_WRITABLE  ? make_writable_migration_entry(pfn) :
+		access == PAGEMOVE_EXCLUSIVE ? make_readable_exclusive_migration_entry(pfn) :
+					       make_readable_migration_entry(pfn);
+	entry = pte_young(pte) ? make_migration_entry_young(entry) : entry;
+	entry = pte_dirty(pte) ? make_migration_entry_dirty(entry) : entry;
+
+	parked = swp_entry_to_pte(entry);
+	parked = pte_soft_dirty(pte) ? pte_swp_mksoft_dirty(parked) : parked;
+	return pte_uffd_wp(pte) ? pte_swp_mkuffd_wp(parked) : parked;
 }
 
 #endif /* _MM_PAGEMOVE_PARKED_H */

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Rust glue: replacing a large anonymous folio with a cleared one. */
 
+#include <linux/highmem.h>
 #include <linux/hugetlb.h>
 #include <linux/mm_inline.h>
 #include <linux/page_owner.h>
@@ -11,16 +12,21 @@
 
 #include "internal.h"
 
-struct folio *pagemove_alloc_zeroed(struct folio *src, int nid, uintptr_t addr)
+/* Allocates a large folio's destination. One for hugetlb needs @may_compact. */
+struct folio *pagemove_alloc_like(struct folio *src, int nid, bool may_compact)
+{
+	if (may_compact)
+		return alloc_on_node(src, nid);
+	return folio_test_hugetlb(src) ? NULL : alloc_at_hand(src, nid);
+}
+
+void pagemove_clear_large(struct folio *dst, uintptr_t addr)
 {
 #if defined(CONFIG_TRANSPARENT_HUGEPAGE) || defined(CONFIG_HUGETLBFS)
-	struct folio *dst = alloc_on_node(src, nid);
-
-	if (dst)
-		clear_large(dst, addr);
-	return dst;
+	clear_large(dst, addr);
 #else
-	return NULL;
+	for (long i = 0; i < folio_nr_pages(dst); i++)
+		clear_highpage(folio_page(dst, i));
 #endif
 }
 
@@ -29,13 +35,19 @@ void pagemove_free(struct folio *dst)
 	put_allocated(dst);
 }
 
-static bool has_subpool(struct folio *folio)
+/* Unlocks and frees a large, isolated source that has been replaced. */
+void pagemove_release_large(struct folio *src)
 {
-#ifdef CONFIG_HUGETLB_PAGE
-	return folio_test_hugetlb(folio) && hugetlb_folio_subpool(folio);
-#else
-	return false;
-#endif
+	folio_unlock(src);
+	count_vm_events(PGMIGRATE_SUCCESS, folio_nr_pages(src));
+	if (folio_test_hugetlb(src)) {
+		folio_putback_hugetlb(src);
+		return;
+	}
+
+	count_vm_events(THP_MIGRATION_SUCCESS, folio_test_pmd_mappable(src));
+	count_isolated(&src, 1, -1);
+	folio_put(src);
 }
 
 /* Both are locked. On failure @src is mapped as it was. */
@@ -72,32 +84,24 @@ static bool switch_mappings(struct folio *src, struct folio *dst)
  */
 bool pagemove_replace(struct folio *src, struct folio *dst)
 {
-	long nr = folio_nr_pages(src);
 	bool done = false;
 
 	if (!folio_trylock(src))
 		return false;
 
-	/* migrate_pages() refuses anonymous folios of a hugetlb subpool as well. */
 	if (is_plain_anon(src) && !has_subpool(src) && folio_trylock(dst)) {
 		done = switch_mappings(src, dst);
 		folio_unlock(dst);
 	}
-	if (done && folio_test_hugetlb(src))
-		move_hugetlb_state(src, dst, MR_SYSCALL);
-	folio_unlock(src);
-	if (!done)
+	if (!done) {
+		folio_unlock(src);
 		return false;
-
-	count_vm_events(PGMIGRATE_SUCCESS, nr);
-	if (folio_test_hugetlb(src)) {
-		folio_putback_hugetlb(src);
-		return true;
 	}
 
-	count_vm_events(THP_MIGRATION_SUCCESS, folio_test_pmd_mappable(src));
-	set_page_owner_migrate_reason(&dst->page, MR_SYSCALL);
-	count_isolated(&src, 1, -1);
-	folio_put(src);
+	if (folio_test_hugetlb(src))
+		move_hugetlb_state(src, dst, MR_SYSCALL);
+	else
+		set_page_owner_migrate_reason(&dst->page, MR_SYSCALL);
+	pagemove_release_large(src);
 	return true;
 }

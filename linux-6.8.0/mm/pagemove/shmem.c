@@ -58,6 +58,17 @@ bool pagemove_next_mapper(struct address_space *mapping, size_t first, size_t la
 	return vma;
 }
 
+/* Sets a migration entry that remembers @pte, and drops that mapping of @src. */
+void pagemove_park(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
+		   struct folio *src, enum pagemove_access access)
+{
+	set_pte_at(vma->vm_mm, addr, ptep, parked_pte(pte, access));
+	if (pte_dirty(pte) && !folio_test_dirty(src))
+		folio_mark_dirty(src);
+	folio_remove_rmap_pte(src, &src->page, vma);
+	folio_ref_dec(src);
+}
+
 /*
  * Puts @dst, locked, in the place of the unmapped @src in the page cache.
  * Returns false, with both as they were, if someone else has a reference.
@@ -73,6 +84,29 @@ bool pagemove_take_over_shmem(struct folio *dst, struct folio *src)
 	set_page_owner_migrate_reason(&dst->page, MR_SYSCALL);
 	src->mapping = NULL;
 	return true;
+}
+
+/* Whether the PTE is a migration entry for @src. */
+bool pagemove_pte_parks(pte_t *ptep, struct folio *src)
+{
+	pte_t pte = ptep_get(ptep);
+	swp_entry_t entry = pte_to_swp_entry(pte);
+
+	return is_swap_pte(pte) && is_migration_entry(entry) &&
+	       swp_offset_pfn(entry) == folio_pfn(src);
+}
+
+/* The PTE that maps the base page @dst as the migration entry @parked says. */
+static pte_t unparked_pte(struct vm_area_struct *vma, pte_t parked, struct folio *dst)
+{
+	pte_t pte = mk_pte(&dst->page, READ_ONCE(vma->vm_page_prot));
+	swp_entry_t entry = pte_to_swp_entry(parked);
+
+	pte = is_migration_entry_young(entry) ? pte : pte_mkold(pte);
+	pte = is_migration_entry_dirty(entry) && folio_test_dirty(dst) ? pte_mkdirty(pte) : pte;
+	pte = pte_swp_soft_dirty(parked) ? pte_mksoft_dirty(pte) : pte_clear_soft_dirty(pte);
+	return is_writable_migration_entry(entry) ? pte_mkwrite(pte, vma) :
+	       pte_swp_uffd_wp(parked)		  ? pte_mkuffd_wp(pte) : pte;
 }
 
 /* Maps the locked @folio as the migration entry says, with a new reference. */

@@ -190,6 +190,19 @@ int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 	return 0;
 }
 
+/* @table is a PTE table. A page with one reference is neither shared nor pinned. */
+struct pagemove_sole pagemove_table_read_sole(const struct pagemove_table *table, uintptr_t addr)
+{
+	pte_t pte = ptep_get(table_pte(table, addr));
+	struct page *page = pte_present(pte) ? vm_normal_page(table->vma, addr, pte) : NULL;
+	struct folio *folio = page ? page_folio(page) : NULL;
+
+	if (!folio || folio_test_large(folio) || folio_is_zone_device(folio) ||
+	    !is_plain_anon(folio) || folio_ref_count(folio) != 1)
+		return (struct pagemove_sole){};
+	return (struct pagemove_sole){ folio, folio_nid(folio) };
+}
+
 /* Whether a swap entry, or another that stands for a page, is at @addr. */
 bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr)
 {
@@ -218,6 +231,16 @@ bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio)
 
 	return vma->vm_file && mapping == vma->vm_file->f_mapping &&
 	       xa_load(&mapping->i_pages, folio->index) == folio;
+}
+
+/*
+ * Migration unmaps a large folio PTE by PTE, which marks it as partially mapped,
+ * and the new folio inherits that. @folio is large, and a locked table maps it.
+ */
+void pagemove_keep_whole(struct folio *folio)
+{
+	if (!folio_test_hugetlb(folio) && folio_nr_pages_mapped(folio) == folio_nr_pages(folio))
+		clear_partially_mapped(folio);
 }
 
 bool pagemove_is_secret(struct vm_area_struct *vma)

@@ -34,6 +34,7 @@ mod fault;
 mod fixed_vec;
 mod isolated;
 mod list;
+mod live;
 mod locked;
 mod node;
 mod replace;
@@ -51,6 +52,7 @@ pub use fault::Fault;
 pub use fixed_vec::{Arena, FixedVec};
 pub use isolated::{FolioId, IsolatedFolio};
 pub use list::{Alone, List};
+pub use live::Live;
 pub use locked::Wait;
 pub use node::{Node, Targets};
 pub use replace::Replace;
@@ -58,7 +60,7 @@ pub use shmem::Shmem;
 pub use split::{split, split_without_faults, Split};
 pub use user_array::{Integer, UserArray};
 pub use vma::{Backing, Cached, Vma};
-pub use walk::{MappedFolio, NoFolio, Walker};
+pub use walk::{MappedFolio, NoFolio, SolePage, Walker};
 pub use way::{Move, Outcome, Way};
 
 /// The size of a base page, in bytes.

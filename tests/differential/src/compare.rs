@@ -140,8 +140,12 @@ fn send(
 ) -> Result<(Vec<i32>, usize), String> {
     let migrated = || knob::field("/proc/vmstat", "pgmigrate_success") as usize;
     let before = migrated();
-    let call::Outcome { returned, status } =
-        call::move_pages2(&request.pages, &request.nodes, request.mode, request.batch);
+    let call::Outcome { returned, status } = call::move_pages2(
+        &request.pages,
+        &request.nodes,
+        request.mode_and_flags(),
+        request.batch,
+    );
     let failed = status.iter().filter(|&&status| status < 0).count();
     if returned != Ok(failed) {
         return Err(format!(

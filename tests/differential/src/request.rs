@@ -13,6 +13,7 @@ pub struct Request {
     pub pages: Vec<usize>,
     pub nodes: Vec<i32>,
     pub mode: i32,
+    pub live: bool,
     pub batch: i32,
 }
 
@@ -40,6 +41,10 @@ fn odd_address(rng: &mut Rng) -> usize {
 }
 
 impl Request {
+    pub fn mode_and_flags(&self) -> i32 {
+        self.mode | if self.live { call::LIVE } else { 0 }
+    }
+
     pub fn new(rng: &mut Rng, space: &Space, nodes: &[i32]) -> Self {
         // One in twenty is likely to be longer than a round.
         let count = if rng.u8(..20) == 0 {
@@ -83,6 +88,7 @@ impl Request {
             pages,
             nodes,
             mode: call::ALL_MODES[rng.usize(..4)],
+            live: rng.bool(),
             batch: rng.i32(0..=1 << bits),
         }
     }
@@ -95,6 +101,7 @@ impl Request {
             pages: Vec::new(),
             nodes: Vec::new(),
             mode: call::ALL_MODES[rng.usize(..4)],
+            live: rng.bool(),
             batch: if rng.bool() {
                 0
             } else {
@@ -157,7 +164,7 @@ impl Request {
 
 impl fmt::Display for Request {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (count, mode, batch) = (self.pages.len(), self.mode, self.batch);
-        write!(f, "{count} entries, mode {mode}, batch {batch}")
+        let (count, mode, batch) = (self.pages.len(), self.mode_and_flags(), self.batch);
+        write!(f, "{count} entries, mode {mode:#x}, batch {batch}")
     }
 }

@@ -4,8 +4,10 @@
 use std::fs;
 use std::path::Path;
 use std::str::FromStr;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use support::call::ADDED_FLAGS;
 use support::knob;
 use support::process::{Child, Ending};
 
@@ -83,6 +85,8 @@ pub struct Test {
     pub group: Group,
     /// Starts on CPU 0, and fails by panicking.
     pub body: fn(),
+    /// What each of its calls gets on top of its own flags.
+    pub flags: i32,
 }
 
 /// Runs and reports the tests, and returns whether all passed.
@@ -111,7 +115,7 @@ pub fn run_all(tests: &[Test]) -> bool {
 fn run(test: &Test) -> Vec<String> {
     let settings = SETTINGS.iter().filter(|path| Path::new(path).exists());
     let settings: Vec<_> = settings.map(|path| (path, knob::setting(path))).collect();
-    let mut faults = Vec::from_iter(execute(test.body).err());
+    let mut faults = Vec::from_iter(execute(test).err());
     if !within(GRACE, || knob::isolated_pages() == 0) {
         faults.push(format!("{} pages stay isolated", knob::isolated_pages()));
     }
@@ -129,11 +133,12 @@ fn run(test: &Test) -> Vec<String> {
     faults
 }
 
-fn execute(body: fn()) -> Result<(), String> {
+fn execute(test: &Test) -> Result<(), String> {
     let mut child = Child::fork(|| {
         // SAFETY: `setpgid` touches no memory.
         support::succeed("setpgid", unsafe { libc::setpgid(0, 0) });
-        body();
+        ADDED_FLAGS.store(test.flags, Relaxed);
+        (test.body)();
     });
     let ended = within(TIMEOUT, || child.poll().is_some());
     let waits = if ended {

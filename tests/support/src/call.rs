@@ -2,6 +2,7 @@
 //! System call 462 and `move_pages`, with no library in between.
 
 use std::io;
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 
 /// The number of `move_pages2`.
 pub const NUMBER: libc::c_long = 462;
@@ -18,6 +19,8 @@ pub const SYNC_NO_COPY: i32 = 3;
 pub const SHARED: i32 = 0x100;
 /// The flag for pages that are not mapped yet.
 pub const POPULATE: i32 = 0x200;
+/// The flag that keeps pages readable while they are copied.
+pub const LIVE: i32 = 0x400;
 /// The modes that never change a byte.
 pub const COPYING_MODES: [i32; 3] = [ASYNC, SYNC_LIGHT, SYNC];
 /// Every mode.
@@ -25,6 +28,9 @@ pub const ALL_MODES: [i32; 4] = [ASYNC, SYNC_LIGHT, SYNC, SYNC_NO_COPY];
 
 /// What a status holds before a call. No call writes this value.
 pub const UNWRITTEN: i32 = 0x5a5a_5a5a;
+
+/// Flags that every call of this process gets on top of its own.
+pub static ADDED_FLAGS: AtomicI32 = AtomicI32::new(0);
 
 const MPOL_MF_MOVE: libc::c_int = 2;
 
@@ -59,6 +65,7 @@ pub unsafe fn raw(
     mode: i32,
     batch: i32,
 ) -> Returned {
+    let mode = mode | ADDED_FLAGS.load(Relaxed);
     // SAFETY: the caller vouches for all that the kernel writes.
     returned(unsafe { libc::syscall(NUMBER, count, pages, nodes, status, mode, batch) })
 }

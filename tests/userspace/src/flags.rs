@@ -13,6 +13,7 @@ use std::io::ErrorKind;
 pub const TESTS: &[Test] = tests![
     the_kernels_flags_are_known,
     flags_are_parsed_and_shown,
+    live_changes_no_result,
     the_capability_moves_any_shared_page,
     only_the_call_moves_a_pool_without_it,
     untouched_pages_are_placed,
@@ -36,7 +37,10 @@ fn expect(path: Path, flags: Flags, memory: &Mapping, due: Result<u32, PageError
 }
 
 fn the_kernels_flags_are_known(path: Path) {
-    let (all, has_call) = (Flags::SHARED | Flags::POPULATE, path == Path::MovePages2);
+    let (all, has_call) = (
+        Flags::SHARED | Flags::POPULATE | Flags::LIVE,
+        path == Path::MovePages2,
+    );
     assert_eq!(Flags::supported(), if has_call { all } else { Flags::NONE });
     assert_eq!(all.is_supported(), has_call);
     let result = Mover::new().flags(all).move_range(&[0u8][..0], 0);
@@ -47,13 +51,24 @@ fn the_kernels_flags_are_known(path: Path) {
 }
 
 fn flags_are_parsed_and_shown(_: Path) {
-    for flags in [Flags::NONE, Flags::SHARED, Flags::SHARED | Flags::POPULATE] {
+    for flags in [
+        Flags::NONE,
+        Flags::SHARED,
+        Flags::LIVE,
+        Flags::SHARED | Flags::POPULATE,
+    ] {
         assert_eq!(flags.to_string().parse(), Ok(flags));
     }
     assert_eq!(" POPULATE | Shared".parse().map(Flags::bits), Ok(0x300));
     for bad in ["", "shared,", "share", "256"] {
         assert!(bad.parse::<Flags>().is_err(), "{bad}");
     }
+}
+
+fn live_changes_no_result(path: Path) {
+    let memory = filled(40, Small);
+    expect(path, Flags::LIVE, &memory, Ok(2));
+    assert_eq!(zeroed(&memory), []);
 }
 
 fn the_capability_moves_any_shared_page(path: Path) {

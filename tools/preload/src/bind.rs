@@ -69,7 +69,7 @@ impl Bind {
         let mover = Mover::new()
             .mode(settings.mode)
             .batch(settings.batch)
-            .flags(flags);
+            .flags(flags | settings.flags);
         // The kernel has accepted the range, so only a length that rounds up to 0 can overflow.
         let end = self.start + self.len.checked_next_multiple_of(PAGE_SIZE).unwrap_or(0);
         let mut rest = self.start..end;

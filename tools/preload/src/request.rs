@@ -33,7 +33,7 @@ impl Request {
         }
         let flags = flags_for(self.flags)?;
         let (mode, batch) = (
-            settings.mode as c_int | flags.bits(),
+            settings.mode as c_int | (flags | settings.flags).bits(),
             settings.batch as c_int,
         );
         // SAFETY: The caller vouches for `status`, `nodes` is not null, and the mode copies.

@@ -1,6 +1,6 @@
-//! The mode and the batch size, from the environment.
+//! The mode, the batch size and the method, from the environment.
 
-use move_pages2::{Mode, BATCH_MAX};
+use move_pages2::{Flags, Mode, BATCH_MAX};
 use std::io::{self, Write};
 use std::num::IntErrorKind;
 use std::{env, fmt::Display, sync::OnceLock};
@@ -10,6 +10,8 @@ pub struct Settings {
     /// Never the mode that discards: an unchanged program expects its bytes to stay.
     pub mode: Mode,
     pub batch: u32,
+    /// `LIVE` or none: the other flags would change results.
+    pub flags: Flags,
 }
 
 impl Settings {
@@ -19,9 +21,11 @@ impl Settings {
         *SETTINGS.get_or_init(|| {
             let mode = variable("MOVE_PAGES2_MODE", str::parse::<Mode>);
             let batch = variable("MOVE_PAGES2_BATCH", parse_batch);
+            let flags = variable("MOVE_PAGES2_LIVE", parse_live);
             Some(Self {
                 mode: mode?,
                 batch: batch?,
+                flags: flags?,
             })
         })
     }
@@ -41,6 +45,15 @@ fn variable<T: Default, E: Display>(name: &str, parse: fn(&str) -> Result<T, E>)
         let _ = io::stderr().write_all(line.as_bytes());
     };
     parse(value.trim()).map_err(complain).ok()
+}
+
+/// It is only a hint, so a kernel that lacks the flag does without.
+fn parse_live(text: &str) -> Result<Flags, &'static str> {
+    match text {
+        "1" if Flags::LIVE.is_supported() => Ok(Flags::LIVE),
+        "0" | "1" => Ok(Flags::NONE),
+        _ => Err("expected 0 or 1"),
+    }
 }
 
 fn parse_batch(text: &str) -> Result<u32, &'static str> {

@@ -24,6 +24,7 @@ TRACE_EVENT(move_pages2,
 		__field(int,		batch)
 		__field(long,		ret)
 		__field(unsigned long,	populated)
+		__field(unsigned long,	live)
 	),
 
 	TP_fast_assign(
@@ -35,14 +36,16 @@ TRACE_EVENT(move_pages2,
 		__entry->batch		= tally->batch;
 		__entry->ret		= ret;
 		__entry->populated	= tally->populated;
+		__entry->live		= tally->live;
 	),
 
-	TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld populated=%lu flags=%s",
+	TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld populated=%lu live=%lu flags=%s",
 		  __entry->entries, __entry->moved, __entry->in_place, __entry->failed,
-		  __entry->mode, __entry->batch, __entry->ret, __entry->populated,
+		  __entry->mode, __entry->batch, __entry->ret, __entry->populated, __entry->live,
 		  __print_flags(__entry->mode & ~0xff, "|",
 				{ MOVE_PAGES2_SHARED, "SHARED" },
-				{ MOVE_PAGES2_POPULATE, "POPULATE" }))
+				{ MOVE_PAGES2_POPULATE, "POPULATE" },
+				{ MOVE_PAGES2_LIVE, "LIVE" }))
 );
 
 #endif /* _TRACE_MOVE_PAGES2_H */

@@ -4,12 +4,16 @@
 
 use super::{Caller, Node, PAGE_SIZE};
 use crate::bindings;
-use core::ptr;
+use core::{mem::MaybeUninit, slice};
 
 /// How many pages are allocated at a time, and how many are copied before they are mapped again.
 /// More would share the locks further; fewer would let a waiting reader go on sooner. 31 is
 /// what the allocator frees at a time.
 pub(super) const CHUNK: usize = 31;
+
+/// Room for the folios of a chunk. To clear it would cost a one-page call as much as to use it.
+pub(super) type Room = [MaybeUninit<*mut bindings::folio>; CHUNK];
+pub(super) const ROOM: Room = [MaybeUninit::uninit(); CHUNK];
 
 /// Calls `give` with each of `pairs` and a new base page, whose reference it gets, until `node` is
 /// full. No lock is held, as this may reclaim.
@@ -22,33 +26,38 @@ pub(super) fn allocate<P>(
 ) {
     let mut waiting = pairs.iter_mut();
     while waiting.len() > 0 {
-        let mut folios = [ptr::null_mut(); CHUNK];
-        let wanted = waiting.len().min(CHUNK);
-        // SAFETY: `folios` holds at least `wanted` null pointers, and `node` can be allocated on.
-        let got = unsafe { bindings::pagemove_alloc_bulk(node.id(), folios.as_mut_ptr(), wanted) };
+        let mut room = ROOM;
+        let (first, wanted) = (room.as_mut_ptr().cast(), waiting.len().min(CHUNK));
+        // SAFETY: There is room for `wanted` pointers, and `node` can be allocated on.
+        let got = unsafe { bindings::pagemove_alloc_bulk(node.id(), first, wanted) };
         if got == 0 {
             return;
         }
-        for (&dst, pair) in folios.iter().take(got).zip(&mut waiting) {
+        // SAFETY: The helper has written that many.
+        let folios = unsafe { slice::from_raw_parts(first, got) };
+        for (&dst, pair) in folios.iter().zip(&mut waiting) {
             give(pair, dst);
         }
-        caller.resched();
+        if waiting.len() > 0 {
+            caller.resched();
+        }
     }
 }
 
-/// Takes each pair of `chunk` through `step`, and returns how many of `folios` that gave.
+/// Takes each pair of `chunk` through `step`, and returns the folios that it gave.
 #[inline]
-pub(super) fn gather<P>(
-    folios: &mut [*mut bindings::folio; CHUNK],
+pub(super) fn gather<'a, P>(
+    room: &'a mut Room,
     chunk: &mut [P],
     step: impl FnMut(&mut P) -> Option<*mut bindings::folio>,
-) -> usize {
+) -> &'a mut [*mut bindings::folio] {
     let mut len: usize = 0;
-    for (slot, folio) in folios.iter_mut().zip(chunk.iter_mut().filter_map(step)) {
-        *slot = folio;
+    for (slot, folio) in room.iter_mut().zip(chunk.iter_mut().filter_map(step)) {
+        slot.write(folio);
         len = len.wrapping_add(1);
     }
-    len
+    // SAFETY: The first `len` slots were just written.
+    unsafe { slice::from_raw_parts_mut(room.as_mut_ptr().cast(), len) }
 }
 
 /// An MMU notifier would have to be told of each PTE, which `migrate_pages()` does.

@@ -14,7 +14,9 @@ use crate::{
 /// # Invariants
 ///
 /// The value is what `pagemove_current()` returned in a user task that is still in the same system
-/// call. The type is neither `Send` nor `Sync`, so that task is the current one.
+/// call. The type is neither `Send` nor `Sync`, so that task is the current one. Only `last`
+/// and `stamp` change: unless its range is empty, `last` was a migratable VMA of the mm while
+/// `pagemove_mmap_stamp()` returned `stamp`.
 #[repr(transparent)]
 pub struct Caller(bindings::pagemove_caller);
 
@@ -90,6 +92,22 @@ impl Caller {
     pub(super) fn raw_mm(&self) -> *mut bindings::mm_struct {
         self.0.mm
     }
+
+    /// Returns the VMA that the last walker found, with an empty range unless it is still valid.
+    ///
+    /// # Safety
+    ///
+    /// The mmap lock is held while the result is in use, and only a migratable VMA of the mm is
+    /// stored in it.
+    #[inline]
+    pub(super) unsafe fn last_vma(&mut self) -> &mut bindings::pagemove_vma {
+        // SAFETY: The mmap lock is held.
+        let stamp = unsafe { bindings::pagemove_mmap_stamp(self.raw_mm()) };
+        if stamp == 0 || stamp != self.0.stamp {
+            (self.0.last.end, self.0.stamp) = (0, stamp);
+        }
+        &mut self.0.last
+    }
 }
 
 /// Proof that the mmap lock is held for reading. Dropping it unlocks.
@@ -122,6 +140,14 @@ impl<'a> MmapReadGuard<'a> {
         self.caller
     }
 
+    /// # Safety
+    ///
+    /// The result is not used for anything that the mmap lock rules out.
+    #[inline]
+    pub(super) unsafe fn caller_mut(&mut self) -> &mut Caller {
+        self.caller
+    }
+
     #[inline]
     pub(super) fn raw_mm(&self) -> *mut bindings::mm_struct {
         self.caller.raw_mm()
@@ -135,3 +161,9 @@ impl Drop for MmapReadGuard<'_> {
         unsafe { bindings::pagemove_mmap_unlock(self.raw_mm()) }
     }
 }
+
+/// Whoever borrows one of these exclusively holds no spinlock, and at most the mmap lock.
+pub(super) trait MaySleep {}
+
+impl MaySleep for Caller {}
+impl MaySleep for MmapReadGuard<'_> {}

@@ -14,8 +14,10 @@ mod pair;
 
 use self::pair::Pair;
 use super::{
-    bulk::{allocate, gather, has_notifiers, CHUNK},
-    Arena, Caller, FixedVec, MmapReadGuard, Move, Node, Outcome, Walker, Way, WINDOW,
+    bulk::{allocate, gather, has_notifiers, CHUNK, ROOM},
+    caller::MaySleep,
+    Arena, Caller, FixedVec, IsolatedFolio, MmapReadGuard, Move, Node, Outcome, Walker, Way,
+    WINDOW,
 };
 use crate::{bindings, error::Result};
 use core::{mem, ptr};
@@ -23,11 +25,17 @@ use core::{mem, ptr};
 /// Takes anonymous base pages, and moves them under one TLB shootdown. Those that are locked,
 /// referenced from elsewhere or watched by an MMU notifier stay pending.
 ///
+/// Besides being a [`Way`], it can be handed folios one by one, which spares the copies in between.
+///
 /// # Invariants
 ///
-/// Outside [`Way::migrate`], `pairs` is empty.
+/// Unless `attempted`, all `pairs` are new, and the first `unlinked` of them are fully isolated.
 pub struct Direct<'a> {
     pairs: FixedVec<'a, Pair>,
+    unlinked: usize,
+    /// The target of all pairs.
+    node: Option<Node>,
+    attempted: bool,
 }
 
 impl<'a> Direct<'a> {
@@ -36,24 +44,105 @@ impl<'a> Direct<'a> {
     pub fn new(arena: &mut Arena<'a>, caller: &mut Caller, capacity: usize) -> Result<Self> {
         Ok(Self {
             pairs: arena.vec(caller, capacity)?,
+            unlinked: 0,
+            node: None,
+            attempted: false,
         })
+    }
+
+    /// Returns whether it has room for no further page.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.pairs.is_full()
+    }
+
+    /// Takes `folio`, which was found at the untagged address `addr`, under the name `slot`. All
+    /// that it holds go `to` the node that was named last.
+    ///
+    /// Gives the folio back if it doesn't suit this way, there is no room, or [`Direct::give_back`]
+    /// is due.
+    #[inline]
+    pub fn hold(
+        &mut self,
+        folio: IsolatedFolio,
+        addr: usize,
+        to: Node,
+        slot: u32,
+    ) -> Result<(), IsolatedFolio> {
+        if self.attempted || self.is_full() {
+            return Err(folio);
+        }
+        self.node = Some(to);
+        // There is room.
+        self.pairs.push(Pair::new(folio, addr, slot)?).ok();
+        Ok(())
+    }
+
+    /// Finishes isolating the folios that it holds, so that reclaim stops running into them.
+    #[inline]
+    pub fn unlink(&mut self) {
+        let first = mem::replace(&mut self.unlinked, self.pairs.len());
+        if let Some(fresh @ [_, ..]) = self.pairs.get_mut(first..) {
+            IsolatedFolio::unlink_all(fresh.iter_mut().filter_map(Pair::source));
+        }
+    }
+
+    /// Attempts the folios that it holds, and returns whether all have moved. If not,
+    /// [`Direct::give_back`] is due.
+    #[inline]
+    pub fn move_held(&mut self, caller: &mut Caller) -> bool {
+        self.attempt(caller);
+        let all = self.pairs.iter_mut().all(|pair| pair.source().is_none());
+        if all {
+            self.clear();
+        }
+        all
+    }
+
+    /// Passes each folio that it holds to `take`, with its slot and its target.
+    pub fn give_back(&mut self, mut take: impl FnMut(u32, Move, Node) -> Result) -> Result {
+        let node = self.node;
+        let taken = self.pairs.iter_mut().try_for_each(|pair| {
+            let Some((folio, node)) = pair.leftover().zip(node) else {
+                return Ok(());
+            };
+            take(pair.slot, Move::new(folio, pair.addr(), false), node)
+        });
+        self.clear();
+        taken
+    }
+
+    #[inline]
+    fn attempt(&mut self, caller: &mut Caller) {
+        self.unlink();
+        if let (false, Some(node)) = (mem::replace(&mut self.attempted, true), self.node) {
+            move_pairs(&mut self.pairs, caller, node);
+        }
+    }
+
+    #[inline]
+    fn clear(&mut self) {
+        self.pairs.truncate(0);
+        (self.unlinked, self.attempted) = (0, false);
     }
 }
 
+/// What it held before is put back.
 impl Way for Direct<'_> {
     #[inline]
     fn migrate(&mut self, caller: &mut Caller, moves: &mut [Move], to: Node) -> Result<bool> {
         let mut pending = false;
+        self.clear();
         for (slot, item) in (0..u32::MAX).zip(moves.iter_mut()) {
-            if let Some(pair) = Pair::take(item, slot) {
-                if let Err(mut pair) = self.pairs.push(pair) {
-                    item.folio = pair.leftover();
-                }
+            if let Some(Err(mut pair)) = Pair::take(item, slot).map(|pair| self.pairs.push(pair)) {
+                item.folio = pair.leftover();
             }
             pending |= item.folio.is_some();
         }
 
-        move_pairs(&mut self.pairs, caller, to);
+        // INVARIANT: `take` has isolated them fully.
+        (self.unlinked, self.node) = (self.pairs.len(), Some(to));
+        self.attempt(caller);
 
         for pair in self.pairs.iter_mut() {
             let Some(item) = moves.get_mut(pair.slot as usize) else {
@@ -64,12 +153,13 @@ impl Way for Direct<'_> {
                 folio => (item.folio, pending) = (folio, true),
             }
         }
-        self.pairs.truncate(0);
+        self.clear();
         Ok(pending)
     }
 }
 
-/// Takes each of the new `pairs` to the end, or leaves it with its source mapped.
+/// Takes each of the new, fully isolated `pairs` to the end, or leaves it with its source mapped.
+#[inline(never)] // Two callers share it.
 fn move_pairs(mut pairs: &mut [Pair], caller: &mut Caller, node: Node) {
     if pairs.is_empty() || has_notifiers(caller) {
         return;
@@ -85,17 +175,27 @@ fn move_pairs(mut pairs: &mut [Pair], caller: &mut Caller, node: Node) {
         if has_notifiers(guard.caller()) {
             return;
         }
-        let writes = mmap_writes(&guard);
-        // SAFETY: The mm has no notifier, and the loop below maps all the pairs again.
-        let len = unsafe { unmap_and_flush(pairs, &mut guard) };
-        drop(guard);
-
-        let len = len.min(pairs.len());
+        // SAFETY: The mm has no notifier, and both branches below map all the pairs again.
+        let len = unsafe { unmap_and_flush(pairs, &mut guard) }.min(pairs.len());
         let (unmapped, rest) = mem::take(&mut pairs).split_at_mut(len);
-        for chunk in unmapped.chunks_mut(CHUNK) {
-            // SAFETY: The TLB is flushed, and `writes` was read under the lock that unmapped.
-            unsafe { fill_and_remap(chunk, caller, writes) };
-            caller.resched();
+
+        if len <= CHUNK {
+            // So short a copy is not worth unlocking for.
+            // SAFETY: The TLB is flushed, and the guard is the one that unmapped.
+            unsafe {
+                fill(unmapped, &mut guard);
+                remap(unmapped, &mut guard);
+            }
+            drop(guard);
+            finish(unmapped, caller);
+        } else {
+            let writes = mmap_writes(&guard);
+            drop(guard);
+            for chunk in unmapped.chunks_mut(CHUNK) {
+                // SAFETY: The TLB is flushed, and `writes` was read under the lock that unmapped.
+                unsafe { fill_and_remap(chunk, caller, writes) };
+                caller.resched();
+            }
         }
         pairs = rest;
     }
@@ -180,28 +280,61 @@ unsafe fn unmap_window(
 ///
 /// The TLB was flushed after unmapping `chunk`, and `writes` is what [`mmap_writes`] returned under
 /// the hold of the lock that unmapped it.
+#[inline(never)] // Short calls should not pay for its frame.
 unsafe fn fill_and_remap(chunk: &mut [Pair], caller: &mut Caller, writes: Option<u32>) {
-    let mut folios = [ptr::null_mut(); CHUNK];
-    // SAFETY: The TLB is flushed, no lock but those of the folios is held, and the next call links.
-    let len = gather(&mut folios, chunk, |pair| unsafe { pair.fill(caller) });
-    // SAFETY: The first `len` folios are filled, charged, and on no list.
-    unsafe { bindings::pagemove_link(folios.as_ptr(), len) };
-
+    // SAFETY: The TLB is flushed.
+    unsafe { fill(chunk, caller) };
     // A task that holds the mmap lock may be waiting for these folios, so it is only tried.
     if let Some(mut guard) = try_read(caller) {
         if writes.is_some() && writes == mmap_writes(&guard) {
-            let mut walker = guard.walker();
-            for pair in chunk.iter_mut() {
-                // SAFETY: The number of writers has not changed.
-                unsafe { pair.remap(&mut walker) };
-            }
+            // SAFETY: The number of writers has not changed.
+            unsafe { remap(chunk, &mut guard) };
         }
     }
+    finish(chunk, caller);
+}
 
-    let len = gather(&mut folios, chunk, |pair| pair.finish(caller));
-    // SAFETY: The first `len` folios are isolated, locked base pages that nothing maps or names,
-    // and their references are given up.
-    unsafe { bindings::pagemove_release(folios.as_mut_ptr(), len) };
+/// Copies at most [`CHUNK`] pages, and puts the copies on the LRU.
+///
+/// # Safety
+///
+/// The TLB was flushed after unmapping `chunk`.
+#[inline(always)]
+unsafe fn fill(chunk: &mut [Pair], task: &mut impl MaySleep) {
+    let mut room = ROOM;
+    let unmapped = gather(&mut room, chunk, |pair| pair.unmapped());
+    // SAFETY: The folios are locked and charged, and each has lost a mapping that is still counted.
+    unsafe { bindings::pagemove_count_mapped(unmapped.as_ptr(), unmapped.len(), -1) };
+
+    // SAFETY: The TLB is flushed, and the next calls link and count.
+    let filled = gather(&mut room, chunk, |pair| unsafe { pair.fill(task) });
+    // SAFETY: The folios are filled, locked, charged, and on no list.
+    unsafe {
+        bindings::pagemove_link(filled.as_ptr(), filled.len());
+        bindings::pagemove_count_mapped(filled.as_ptr(), filled.len(), 1);
+    }
+}
+
+/// # Safety
+///
+/// Nobody has held the mmap lock for writing since `chunk` was unmapped.
+#[inline(always)]
+unsafe fn remap(chunk: &mut [Pair], guard: &mut MmapReadGuard<'_>) {
+    let mut walker = guard.walker();
+    for pair in chunk {
+        // SAFETY: The caller's promise.
+        unsafe { pair.remap(&mut walker) };
+    }
+}
+
+/// Maps what [`remap`] has not of at most [`CHUNK`] pages, and frees the sources.
+#[inline(always)]
+fn finish(chunk: &mut [Pair], caller: &mut Caller) {
+    let mut room = ROOM;
+    let old = gather(&mut room, chunk, |pair| pair.finish(caller));
+    // SAFETY: The folios are isolated, locked base pages that nothing maps or names, and their
+    // references are given up.
+    unsafe { bindings::pagemove_release(old.as_mut_ptr(), old.len()) };
 }
 
 fn try_read(caller: &mut Caller) -> Option<MmapReadGuard<'_>> {

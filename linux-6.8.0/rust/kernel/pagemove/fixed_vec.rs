@@ -72,10 +72,16 @@ pub struct FixedVec<'a, T> {
 }
 
 impl<T> FixedVec<'_, T> {
+    /// Returns whether the vector has reached its capacity.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.len == self.capacity
+    }
+
     /// Appends `element`, or gives it back if the vector is full.
     #[inline]
     pub fn push(&mut self, element: T) -> Result<(), T> {
-        if self.len == self.capacity {
+        if self.is_full() {
             return Err(element);
         }
         let slot = self.storage.as_ptr().wrapping_add(self.len);
@@ -104,6 +110,20 @@ impl<T> FixedVec<'_, T> {
             // SAFETY: The elements are initialised, and the vector no longer counts them.
             unsafe { ptr::drop_in_place(tail) };
         }
+    }
+
+    /// Empties the vector, and has `write` give it `len` elements. Returns whether that worked.
+    ///
+    /// # Safety
+    ///
+    /// If `write` returns true, it has initialised `len` elements at the pointer that it was given.
+    #[inline]
+    pub(super) unsafe fn refill(&mut self, len: usize, write: impl FnOnce(*mut T) -> bool) -> bool {
+        self.truncate(0);
+        let done = len <= self.capacity && write(self.storage.as_ptr());
+        // INVARIANT: The caller's promise.
+        self.len = if done { len } else { 0 };
+        done
     }
 
     /// Makes the vector `len` elements long, adding copies of `element` if need be. Fails with

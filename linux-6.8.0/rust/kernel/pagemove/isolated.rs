@@ -113,6 +113,12 @@ impl IsolatedFolio {
         self.shared
     }
 
+    /// Returns the folio, which may still be on its list.
+    #[inline]
+    pub(super) fn as_ptr(&self) -> *mut bindings::folio {
+        self.raw.as_ptr()
+    }
+
     /// Returns the folio, fully isolated.
     #[inline]
     pub(super) fn as_raw(&mut self) -> *mut bindings::folio {

@@ -42,10 +42,12 @@ fn replace(
     }
     let src = folio.as_raw();
     // SAFETY: `src` is a large folio that is alive, and `node` can be allocated on.
-    let dst = unsafe { bindings::pagemove_alloc_zeroed(src, node.id(), start) };
+    let dst = unsafe { bindings::pagemove_alloc_like(src, node.id(), true) };
     if dst.is_null() {
         return Err(folio);
     }
+    // SAFETY: `dst` is large and unused, and the task may sleep.
+    unsafe { bindings::pagemove_clear_large(dst, start) };
 
     // The lock keeps `fork()` and `mprotect()` out from the check to the end.
     let done = caller.read().is_ok_and(|mut guard| {

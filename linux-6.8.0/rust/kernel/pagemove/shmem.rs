@@ -15,12 +15,11 @@ mod pair;
 
 use self::{mappers::for_each_pte, pair::Pair};
 use super::{
-    bulk::{allocate, gather, has_notifiers, CHUNK},
+    bulk::{allocate, gather, has_notifiers, CHUNK, ROOM},
     way::any_pending,
     Arena, Caller, FixedVec, Move, Node, Outcome, Way,
 };
 use crate::{bindings, error::Result};
-use core::ptr;
 
 /// Takes base pages of tmpfs files, and moves them under one TLB shootdown. Those that are locked,
 /// referenced from elsewhere or watched by an MMU notifier stay pending.
@@ -106,11 +105,11 @@ fn move_pairs(pairs: &mut [Pair], caller: &mut Caller, node: Node) {
 /// The TLB was flushed after unmapping `chunk`.
 #[inline(never)] // Its locals must not stay on the stack under reclaim.
 unsafe fn fill_and_remap(chunk: &mut [Pair], caller: &mut Caller) {
-    let mut folios = [ptr::null_mut(); CHUNK];
+    let mut room = ROOM;
     // SAFETY: The TLB is flushed, and the next call links.
-    let len = gather(&mut folios, chunk, |pair| unsafe { pair.fill(caller) });
-    // SAFETY: The first `len` folios are filled, charged, and on no list.
-    unsafe { bindings::pagemove_link(folios.as_ptr(), len) };
+    let filled = gather(&mut room, chunk, |pair| unsafe { pair.fill(caller) });
+    // SAFETY: The folios are filled, charged, and on no list.
+    unsafe { bindings::pagemove_link(filled.as_ptr(), filled.len()) };
 
     for_each_pte(chunk, caller, |pair, pte| {
         pair.remap(pte);
@@ -118,8 +117,8 @@ unsafe fn fill_and_remap(chunk: &mut [Pair], caller: &mut Caller) {
     });
 
     // SAFETY: The walk has offered each pair all of its PTEs.
-    let len = gather(&mut folios, chunk, |pair| unsafe { pair.finish(caller) });
-    // SAFETY: The first `len` folios are isolated, locked base pages that nothing maps or names,
-    // and their references are given up.
-    unsafe { bindings::pagemove_release(folios.as_mut_ptr(), len) };
+    let old = gather(&mut room, chunk, |pair| unsafe { pair.finish(caller) });
+    // SAFETY: The folios are isolated, locked base pages that nothing maps or names, and their
+    // references are given up.
+    unsafe { bindings::pagemove_release(old.as_mut_ptr(), old.len()) };
 }

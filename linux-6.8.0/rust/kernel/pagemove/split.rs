@@ -104,7 +104,7 @@ impl<'a> FaultsStopped<'a> {
 
     fn walker(&mut self) -> Walker<'_> {
         // SAFETY: The lock is held for as long as `self` is borrowed.
-        unsafe { Walker::new(self.0.raw_mm()) }
+        unsafe { Walker::new(self.0) }
     }
 }
 

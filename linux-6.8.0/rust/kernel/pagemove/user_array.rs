@@ -2,14 +2,14 @@
 
 //! Arrays of integers in the current task's user memory.
 
-use super::Caller;
+use super::{Caller, FixedVec};
 use crate::{
     bindings,
     error::{code::EFAULT, Result},
 };
 use core::{
     marker::PhantomData,
-    mem::{size_of, size_of_val},
+    mem::{size_of, size_of_val, MaybeUninit},
     ops::Range,
 };
 
@@ -51,13 +51,32 @@ impl<T: Integer> UserArray<T> {
         self.base..self.address(len)
     }
 
-    /// Fills `out` with the elements from index `first` on. After a failure it holds any values.
+    /// Makes `out` a copy of the `len` elements from index `first` on. After a failure it is empty.
     #[inline]
-    pub fn read(&self, _: &mut Caller, first: usize, out: &mut [T]) -> Result {
-        let (from, size) = (self.address(first), size_of_val(out));
-        // SAFETY: `out` is writable for `size` bytes, and any bytes make valid `T`s.
-        let done = unsafe { bindings::pagemove_copy_in(out.as_mut_ptr().cast(), from, size) };
+    pub fn read(
+        &self,
+        _: &mut Caller,
+        first: usize,
+        len: usize,
+        out: &mut FixedVec<'_, T>,
+    ) -> Result {
+        let (from, size) = (self.address(first), len.wrapping_mul(size_of::<T>()));
+        // SAFETY: `to` has room for `len` elements. A copy that succeeds writes all of them, and
+        // any bytes make valid `T`s.
+        let done =
+            unsafe { out.refill(len, |to| bindings::pagemove_copy_in(to.cast(), from, size)) };
         done.then_some(()).ok_or(EFAULT)
+    }
+
+    /// Returns the element at `index`.
+    #[inline]
+    pub fn get(&self, _: &mut Caller, index: usize) -> Result<T> {
+        let (from, mut value) = (self.address(index), MaybeUninit::<T>::uninit());
+        // SAFETY: `value` has room for a `T`.
+        let done =
+            unsafe { bindings::pagemove_copy_in(value.as_mut_ptr().cast(), from, size_of::<T>()) };
+        // SAFETY: The copy has written all of it, and any bytes make a valid `T`.
+        done.then(|| unsafe { value.assume_init() }).ok_or(EFAULT)
     }
 
     /// Stores `values` from index `first` on. After a failure some may have been stored.

@@ -2,7 +2,7 @@
 
 //! Looking up many addresses with few locks.
 
-use super::{drain_this_cpu, FolioId, IsolatedFolio, MmapReadGuard, Vma, PAGE_SIZE};
+use super::{drain_this_cpu, Caller, FolioId, IsolatedFolio, MmapReadGuard, Vma, PAGE_SIZE};
 use crate::{
     bindings,
     error::code::{EBUSY, EFAULT},
@@ -31,12 +31,11 @@ pub enum NoFolio {
 /// - If `page_is_huge`, the table is locked and huge, and `page` describes the folio that it maps.
 pub struct Walker<'lock> {
     mm: *mut bindings::mm_struct,
-    vma: bindings::pagemove_vma,
+    vma: &'lock mut bindings::pagemove_vma,
     table: bindings::pagemove_table,
     page: bindings::pagemove_page,
     locked: bool,
     page_is_huge: bool,
-    _guard: PhantomData<&'lock mut ()>,
 }
 
 impl MmapReadGuard<'_> {
@@ -44,7 +43,7 @@ impl MmapReadGuard<'_> {
     #[inline]
     pub fn walker(&mut self) -> Walker<'_> {
         // SAFETY: The lock is held for as long as `self` is borrowed.
-        unsafe { Walker::new(self.raw_mm()) }
+        unsafe { Walker::new(self.caller_mut()) }
     }
 
     /// Returns whether a folio of `nr_pages` is mapped at `addr`.
@@ -64,21 +63,21 @@ impl MmapReadGuard<'_> {
     }
 }
 
-impl Walker<'_> {
+impl<'lock> Walker<'lock> {
     /// # Safety
     ///
-    /// The mmap lock of `mm` is held for the walker's lifetime.
+    /// The mmap lock of `caller` is held for the walker's lifetime.
     #[inline]
-    pub(super) unsafe fn new(mm: *mut bindings::mm_struct) -> Self {
-        // INVARIANT: The range is empty and nothing is locked.
+    pub(super) unsafe fn new(caller: &'lock mut Caller) -> Self {
+        // INVARIANT: The VMA is still valid or its range is empty, and nothing is locked.
         Self {
-            mm,
-            vma: Default::default(),
+            mm: caller.raw_mm(),
+            // SAFETY: The lock is held.
+            vma: unsafe { caller.last_vma() },
             table: Default::default(),
             page: Default::default(),
             locked: false,
             page_is_huge: false,
-            _guard: PhantomData,
         }
     }
 
@@ -101,6 +100,18 @@ impl Walker<'_> {
             page: &self.page,
             table: &self.table,
         })
+    }
+
+    /// Finds the page at the untagged address `addr`, if it is a base page that has no reference
+    /// but its PTE's, anonymous, and in neither KSM nor the swap cache. That takes fewer steps than
+    /// [`Walker::lookup`].
+    #[inline]
+    pub fn lookup_sole(&mut self, addr: usize) -> Option<SolePage<'_>> {
+        let table = self.seek(addr).ok().filter(|table| !table.huge)?;
+        // SAFETY: `seek` locked the PTE table that covers `addr`.
+        let found = unsafe { bindings::pagemove_table_read_sole(table, addr) };
+        // INVARIANT: The table stays locked while the walker is borrowed.
+        (!found.folio.is_null()).then_some(SolePage(found, PhantomData))
     }
 
     /// Returns the VMA that contains `addr`, if its pages can migrate.
@@ -136,7 +147,7 @@ impl Walker<'_> {
         self.unlock();
         if !(self.vma.start..self.vma.end).contains(&addr) {
             // SAFETY: The mmap lock is held. A failure leaves `vma` as it was.
-            if !unsafe { bindings::pagemove_find_vma(self.mm, addr, &mut self.vma) } {
+            if !unsafe { bindings::pagemove_find_vma(self.mm, addr, self.vma) } {
                 return Err(NoFolio::Unmovable);
             }
         }
@@ -161,6 +172,34 @@ impl Drop for Walker<'_> {
     #[inline]
     fn drop(&mut self) {
         self.unlock();
+    }
+}
+
+/// What [`Walker::lookup_sole`] has found.
+///
+/// # Invariants
+///
+/// A locked table maps the page, which is as that function says.
+pub struct SolePage<'table>(bindings::pagemove_sole, PhantomData<&'table ()>);
+
+impl SolePage<'_> {
+    /// Returns the number of the page's node.
+    #[inline]
+    pub fn nid(&self) -> i32 {
+        self.0.nid
+    }
+
+    /// As [`MappedFolio::isolate`].
+    #[inline]
+    pub fn isolate(&self) -> Option<IsolatedFolio> {
+        let page = bindings::pagemove_page {
+            folio: self.0.folio,
+            nr_pages: 1,
+            anon: true,
+            ..Default::default()
+        };
+        // SAFETY: By the type invariants, the folio is alive and of that kind.
+        unsafe { IsolatedFolio::claim(&page) }
     }
 }
 
@@ -277,6 +316,16 @@ impl MappedFolio<'_> {
             && self.page.write
             // SAFETY: The VMA is alive while its table is locked.
             && unsafe { bindings::pagemove_takes_stores(self.table.vma) }
+    }
+
+    /// Keeps a large folio that is mapped in full from being split as one that is mapped in part.
+    /// Any migration of it can leave that impression.
+    #[inline]
+    pub fn keep_whole(&self) {
+        if self.nr_pages() > 1 {
+            // SAFETY: By the type invariants, a locked table maps the folio, which stays large.
+            unsafe { bindings::pagemove_keep_whole(self.page.folio) }
+        }
     }
 
     /// Isolates the folio. Fails if it is in a per-CPU batch or some task has isolated it.

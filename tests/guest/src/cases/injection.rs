@@ -23,6 +23,7 @@ tests!(FaultInjection: [
     hugetlb_page,
     several_rounds,
     untouched_pages,
+    a_page_in_place_needs_no_working_memory,
     enomem_comes_between_e2big_and_efault,
 ]);
 
@@ -135,8 +136,10 @@ fn fail_each_in_turn(kinds: &[(Kind, usize)], repeats: usize, mode: i32, batch: 
 }
 
 fn in_three_modes(kind: Kind, folios: usize) {
+    // The arrays of a shorter request fit on the kernel's stack.
+    let repeats = 64usize.div_ceil(kind.pages() * folios);
     for mode in [ASYNC, SYNC, SYNC_NO_COPY] {
-        let seen = fail_each_in_turn(&[(kind, folios)], 1, mode, 3);
+        let seen = fail_each_in_turn(&[(kind, folios)], repeats, mode, 3);
         assert!(
             seen.contains(&ENOMEM),
             "no injected failure reached the working memory"
@@ -168,6 +171,28 @@ fn hugetlb_page() {
 /// Its working memory is in blocks so large that the allocator survives one failure.
 fn several_rounds() {
     fail_each_in_turn(&[(Kind::Small, 3), (Kind::Tmpfs, 2)], ROUND / 4, SYNC, 0);
+}
+
+/// The tmpfs page needs more working memory than the anonymous ones before it.
+fn a_page_in_place_needs_no_working_memory() {
+    let (injector, mut partial) = (Injector::new(), 0);
+    for nth in 1.. {
+        let regions = [Region::small(40), Region::of(Kind::Tmpfs, 1)];
+        let pages = pages_of(&[&regions[0], &regions[1], &regions[0]]);
+        let nodes = vec![FAR; pages.len()];
+        let arrays = Arrays::new(&pages, &nodes);
+        let (result, injected) = injector.fail(nth, || arrays.call(SYNC, 16));
+        let (status, found) = (arrays.outcome(result).status, locations(&pages));
+        if result.is_ok() && status[40] == -ENOMEM {
+            partial += usize::from(status[0] == FAR && status[39] == -ENOMEM);
+            let repeats = status.iter().zip(found).skip(41);
+            repeats.for_each(|(&status, at)| assert_eq!(status == FAR, at == FAR, "failure {nth}"));
+        }
+        if !injected {
+            break;
+        }
+    }
+    assert!(partial > 0, "no failure came after some pages had moved");
 }
 
 fn untouched_pages() {

@@ -12,6 +12,7 @@ macro_rules! tests {
                 name: format!("{topic}::{}", stringify!($body)),
                 group: crate::runner::Group::$group,
                 body: $body,
+                flags: 0,
             }),*),*]
         }
     };
@@ -28,6 +29,7 @@ mod killing;
 mod kinds;
 mod large;
 mod limits;
+mod live;
 mod mseal;
 mod no_copy;
 mod number;
@@ -50,6 +52,7 @@ mod underused;
 mod unlisted;
 mod unsplittable;
 mod waiting;
+mod whole;
 
 pub fn all() -> Vec<Test> {
     let topics = [
@@ -73,6 +76,8 @@ pub fn all() -> Vec<Test> {
         killing::tests,
         no_copy::tests,
         underused::tests,
+        whole::tests,
+        live::tests,
         permissions::tests,
         rights::tests,
         pools::tests,
@@ -87,5 +92,28 @@ pub fn all() -> Vec<Test> {
         gigantic::tests,
         injection::tests,
     ];
-    topics.iter().flat_map(|tests| tests()).collect()
+    // The flag changes no result, so these must hold with it too.
+    let with_live = [
+        kinds::tests,
+        state::tests,
+        races::tests,
+        no_copy::tests,
+        underused::tests,
+        whole::tests,
+        gigantic::tests,
+        injection::tests,
+    ];
+    let with_live = with_live.iter().flat_map(|tests| tests());
+    // With the flag, a call allocates that memory before any page moves.
+    let with_live = with_live.filter(|test| !test.name.ends_with("needs_no_working_memory"));
+    let with_live = with_live.map(|test| Test {
+        name: format!("with_live::{}", test.name),
+        flags: support::call::LIVE,
+        ..test
+    });
+    topics
+        .iter()
+        .flat_map(|tests| tests())
+        .chain(with_live)
+        .collect()
 }

@@ -5,10 +5,10 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use libc::{EBUSY, MAP_PRIVATE, MAP_SHARED, PROT_READ};
-use support::call::{locations, move_pages2, ALL_MODES, COPYING_MODES, SHARED, SYNC};
+use support::call::{locations, move_pages2, ALL_MODES, COPYING_MODES, POPULATE, SHARED, SYNC};
 use support::knob;
 use support::process::{Child, Ending};
-use support::{succeed, wait_until, PAGE};
+use support::{memfd, succeed, wait_until, HUGE_PAGE, PAGE};
 
 use crate::rig::check::{assert_all, assert_report, expect, expect_moved};
 use crate::rig::folios::striped;
@@ -17,7 +17,7 @@ use crate::rig::region::{pages_of, tmpfs_file, Kind, Region};
 use crate::rig::sharer::Sharer;
 use crate::rig::threads::{beside, usage, Seat};
 use crate::rig::users::as_nobody;
-use crate::rig::{Random, FAR, HOME, NEAR, PEER};
+use crate::rig::{hugetlb_pools, Random, FAR, HOME, NEAR, PEER};
 
 tests!(Core: [
     every_mapper_has_the_new_page_without_a_fault,
@@ -29,6 +29,7 @@ tests!(Core: [
     held_page_stays_mapped_everywhere,
     locked_pages_stay_unevictable,
     mapping_that_moves_or_forks_meanwhile_loses_nothing,
+    hugetlb_hole_that_is_punched_meanwhile_is_empty,
     huge_page_with_several_targets_is_split,
     huge_page_named_through_two_mappings_is_split,
 ]);
@@ -245,6 +246,30 @@ fn huge_page_named_through_two_mappings_is_split() {
         let pages = [first.page(0), second.page(1), first.page(2)];
         let nodes = [FAR, NEAR, PEER];
         expect(&pages, &nodes, SYNC | SHARED, 0, &nodes);
+    });
+}
+
+/// The mover maps pages again that the punch has unmapped, and has yet to take out of the file.
+fn hugetlb_hole_that_is_punched_meanwhile_is_empty() {
+    const BYTES: usize = 4 * HUGE_PAGE;
+    let _pools = hugetlb_pools(8);
+    let file = memfd::create(BYTES, libc::MFD_HUGETLB);
+    let pool = Region::map(BYTES / PAGE, MAP_SHARED, Some(&file));
+    let offsets = || (0..BYTES).step_by(HUGE_PAGE);
+    let pages = Vec::from_iter(offsets().map(|offset| pool.page(offset / PAGE)));
+    let mut nodes = [NEAR, FAR].into_iter().cycle();
+    let send = || {
+        for (&page, node) in pages.iter().rev().zip(&mut nodes) {
+            move_pages2(&[page], &[node], SYNC | SHARED | POPULATE, 0);
+        }
+        nodes.next();
+    };
+    beside(Seat::OtherCpu, send, || {
+        for _ in 0..150 {
+            offsets().for_each(|offset| pool.write(offset, 1u64));
+            memfd::punch(&file, 0..BYTES);
+            assert!(offsets().all(|offset| pool.read::<u64>(offset) == 0));
+        }
     });
 }
 

@@ -22,7 +22,7 @@ use crate::rig::check::{
 use crate::rig::frame::{self, Flag};
 use crate::rig::region::{Kind, Region};
 use crate::rig::threads::{beside, on_other_cpu, Seat};
-use crate::rig::{hugetlb_pools, FAR, HOME, NEAR, PEER, ROUND};
+use crate::rig::{hugetlb_pools, Random, FAR, HOME, NEAR, PEER, ROUND};
 
 tests!(Core: [
     page_just_faulted_on_this_cpu_moves,
@@ -31,6 +31,7 @@ tests!(Core: [
     page_just_advised_on_another_cpu_moves,
     page_just_moved_on_another_cpu_moves,
     no_write_is_lost,
+    shuffled_pages_that_are_held_in_mid_call_hold_up_no_other,
     two_waiting_callers_both_succeed,
     fork_during_a_copying_move,
     fork_during_a_move_without_copy,
@@ -182,6 +183,34 @@ fn no_write_is_lost() {
         let totals = Vec::from_iter(counters().map(|offset| region.read::<u64>(offset)));
         assert_all(&format!("{kind:?}: counters"), &totals, sweeps.into_inner());
     }
+}
+
+/// The kernel takes shuffled pages out of order, so one that it must try again may come after many
+/// that it has yet to look at.
+fn shuffled_pages_that_are_held_in_mid_call_hold_up_no_other() {
+    let (region, mut random) = (Region::small(2048), Random(1));
+    let mut pages = Vec::from_iter(region.pages().into_iter().step_by(4));
+    // Odd while a call is in progress.
+    let (turn, mut holder) = (AtomicU64::new(0), Random(2));
+    let hold = || {
+        let call = turn.load(Ordering::SeqCst);
+        if call % 2 == 1 {
+            (0..holder.below(20_000)).for_each(|step| _ = std::hint::black_box(step));
+            let _held = [(); 6].map(|()| region.hold_in_a_pipe(4 * holder.below(512)));
+            while turn.load(Ordering::SeqCst) == call {}
+        }
+    };
+    beside(Seat::OtherCpu, hold, || {
+        for node in [NEAR, FAR].repeat(40) {
+            random.shuffle(&mut pages);
+            let (nodes, before) = (vec![node; pages.len()], locations(&pages));
+            turn.fetch_add(1, Ordering::SeqCst);
+            let outcome = move_pages2(&pages, &nodes, ASYNC, 128);
+            turn.fetch_add(1, Ordering::SeqCst);
+            assert_true_report("a move", &pages, &nodes, &before, &outcome, &[EBUSY]);
+        }
+    });
+    region.assert_intact();
 }
 
 fn two_waiting_callers_both_succeed() {

@@ -255,6 +255,8 @@ fn marked_pages_move(kind: PageKind, folios: usize) {
             let touch_faults = |folio: usize| {
                 faults_of(|| assert_ne!(region.read::<u64>(folio * kind.size()), 0)) > 0
             };
+            // This faults in the code and the stack that it needs.
+            touch_faults(folios - 1);
             let balancing = Knob::set(knob::NUMA_BALANCING, 1);
             // It is driven by CPU time, and goes upwards.
             wait_until("the last folio is marked", || {

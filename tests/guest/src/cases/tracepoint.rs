@@ -2,7 +2,7 @@
 //! The tracepoint that sums up each call.
 
 use libc::EFAULT;
-use support::call::{move_pages, move_pages2, ASYNC, POPULATE, SHARED, SYNC, SYNC_LIGHT};
+use support::call::{move_pages, move_pages2, ASYNC, LIVE, POPULATE, SHARED, SYNC, SYNC_LIGHT};
 use support::knob::{self, Knob};
 
 use super::arrays::stretched;
@@ -102,13 +102,14 @@ fn fields_can_be_filtered_on() {
 }
 
 fn flags_and_populated_entries_show() {
-    let (region, mode) = (Region::untouched(5), SYNC | SHARED | POPULATE);
+    let (region, mode) = (Region::untouched(5), SYNC | SHARED | POPULATE | LIVE);
     region.fill_page(0);
     let event = Event::open(EVENT);
     let fields = printed(|| _ = move_pages2(&region.pages(), &[FAR; 5], mode, 0));
     assert_eq!(fields, [[5, 1, 4, 0, mode.into(), 512, 0]]);
     assert_eq!(event.samples(["populated"]), [[4]]);
-    assert!(knob::read(format!("{TRACEFS}/trace")).ends_with("populated=4 flags=SHARED|POPULATE"));
+    assert!(knob::read(format!("{TRACEFS}/trace"))
+        .ends_with("populated=4 live=1 flags=SHARED|POPULATE|LIVE"));
 }
 
 fn failed_call_reports_its_error() {

@@ -21,7 +21,7 @@ pub const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 
 /// The kinds of memory that need no disk. The hugetlb kinds need pools.
 ///
-/// Linux 6.12 splits a `PteMappedThp` or `Mthp` when it migrates for the second time, with any call.
+/// On Linux 6.12, `move_pages` splits a `PteMappedThp` or `Mthp` when it moves it for the second time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Small,

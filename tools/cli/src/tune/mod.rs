@@ -26,7 +26,8 @@ pub struct Options {
     /// The kind of pages [default: small, or shared with that flag]
     #[arg(short, long, value_name = "KIND", ignore_case = true, value_parser = page_kinds())]
     pages: Option<PageKind>,
-    /// shared: three more processes map the memory; populate: it is untouched before each move
+    /// shared: three more processes map the memory; populate: it is untouched before each move;
+    /// live: it stays readable
     #[arg(short, long, value_name = "LIST", default_value = "none")]
     flags: Flags,
     /// The modes to try, by name or number

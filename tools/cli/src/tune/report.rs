@@ -193,9 +193,11 @@ impl fmt::Display for Report {
         if let Some(pair @ Pair { mode, batch }) = self.recommended {
             let name = pair.mode_name();
             writeln!(f, "\nRecommended: mode {mode} ({name}), batch {batch}")?;
+            let live = self.flags.iter().any(|flag| flag == "live");
+            let live = if live { " MOVE_PAGES2_LIVE=1" } else { "" };
             writeln!(
                 f,
-                "For the preload library: MOVE_PAGES2_MODE={name} MOVE_PAGES2_BATCH={batch}"
+                "For the preload library: MOVE_PAGES2_MODE={name} MOVE_PAGES2_BATCH={batch}{live}"
             )?;
         }
         if self.machine.emulated {

@@ -6,6 +6,7 @@ use crate::{
     bindings,
     pagemove::{
         bulk::{drain_if_mlocked, pte_in},
+        caller::MaySleep,
         Caller, IsolatedFolio, Move, Walker, PAGE_SIZE,
     },
 };
@@ -36,7 +37,10 @@ enum State {
 ///
 /// # Invariants
 ///
-/// - `owned` is a fully isolated base page, and `src` points to it, until it is taken.
+/// - `owned` is a base page, and `src` points to it, until it is taken. It is fully isolated from
+///   `Allocated` on.
+/// - From `Unmapped` on, the PTE held `mapped` and was set to `parked`. `NR_ANON_MAPPED` is kept by
+///   the chunk: it counts the source until [`Pair::fill`], and the destination from then on.
 /// - `dst` and the locks are as `state` says.
 /// - `anon_vma` is null or an owned reference.
 /// - A pair does not give up its source in `Unmapped` or `Filled`: [`super::Direct`] takes every
@@ -47,6 +51,10 @@ pub(super) struct Pair {
     dst: *mut bindings::folio,
     addr: usize,
     anon_vma: *mut bindings::anon_vma,
+    mapped: bindings::pte_t,
+    parked: bindings::pte_t,
+    /// The source was `PageAnonExclusive`.
+    exclusive: bool,
     /// Clear `dst` instead of copying.
     zero: bool,
     state: State,
@@ -55,23 +63,48 @@ pub(super) struct Pair {
 }
 
 impl Pair {
-    /// Takes the folio out of `item` if it is an anonymous base page that is mapped once.
+    /// Gives `folio` back unless it is an anonymous base page that is mapped once.
     #[inline]
-    pub(super) fn take(item: &mut Move, slot: u32) -> Option<Self> {
-        let folio = item.folio.as_mut()?;
-        if folio.nr_pages() != 1 || !folio.was_plain_anon() || folio.was_shared() {
-            return None;
+    pub(super) fn new(folio: IsolatedFolio, addr: usize, slot: u32) -> Result<Self, IsolatedFolio> {
+        if !Self::suits(&folio) {
+            return Err(folio);
         }
-        Some(Self {
-            src: folio.as_raw(),
-            owned: item.folio.take(),
+        Ok(Self {
+            src: folio.as_ptr(),
+            owned: Some(folio),
             dst: ptr::null_mut(),
-            addr: item.addr & !(PAGE_SIZE - 1),
+            addr: addr & !(PAGE_SIZE - 1),
             anon_vma: ptr::null_mut(),
-            zero: item.zero,
+            mapped: Default::default(),
+            parked: Default::default(),
+            exclusive: false,
+            zero: false,
             state: State::Isolated,
             slot,
         })
+    }
+
+    /// Takes the folio out of `item`, fully isolated, if it suits.
+    #[inline]
+    pub(super) fn take(item: &mut Move, slot: u32) -> Option<Self> {
+        item.folio
+            .as_mut()
+            .filter(|folio| Self::suits(folio))?
+            .as_raw();
+        let mut pair = Self::new(item.folio.take()?, item.addr, slot).ok()?;
+        pair.zero = item.zero;
+        Some(pair)
+    }
+
+    #[inline]
+    fn suits(folio: &IsolatedFolio) -> bool {
+        folio.nr_pages() == 1 && folio.was_plain_anon() && !folio.was_shared()
+    }
+
+    /// Returns the source, unless it has moved or was taken.
+    #[inline]
+    pub(super) fn source(&mut self) -> Option<&mut IsolatedFolio> {
+        self.owned.as_mut()
     }
 
     #[inline]
@@ -81,8 +114,8 @@ impl Pair {
 
     /// # Safety
     ///
-    /// The pair is new, and the caller gives up its reference to `dst`, a newly allocated base
-    /// page.
+    /// The pair is new and fully isolated, and the caller gives up its reference to `dst`, a newly
+    /// allocated base page.
     #[inline]
     pub(super) unsafe fn set_destination(&mut self, dst: *mut bindings::folio) {
         self.dst = dst;
@@ -158,11 +191,20 @@ impl Pair {
             (false, true) => bindings::pagemove_access_PAGEMOVE_EXCLUSIVE,
             (false, false) => bindings::pagemove_access_PAGEMOVE_READABLE,
         };
-        // SAFETY: The PTE is clear and held `old`, and the pair has a reference of its own.
-        unsafe { bindings::pagemove_park(vma, self.addr, pte, old.pte, self.src, access) };
+        // SAFETY: The PTE is clear and held `old`, the source's only mapping. The pair has a
+        // reference of its own.
+        self.parked =
+            unsafe { bindings::pagemove_park_sole(vma, self.addr, pte, old.pte, self.src, access) };
+        (self.mapped, self.exclusive) = (old.pte, exclusive);
         // SAFETY: The VMA is alive while its table is locked.
         self.zero = self.zero && old.write && unsafe { bindings::pagemove_takes_stores(vma) };
         true
+    }
+
+    /// Returns the source if migration entries stand for it, and it has yet to be copied.
+    #[inline]
+    pub(super) fn unmapped(&self) -> Option<*mut bindings::folio> {
+        (self.state == State::Unmapped).then_some(self.src)
     }
 
     /// Copies or clears the page, and returns the destination. If that is not possible, maps the
@@ -170,10 +212,10 @@ impl Pair {
     ///
     /// # Safety
     ///
-    /// The TLB was flushed after [`Pair::unmap`]. The caller puts the destination on the LRU
-    /// before the next step.
+    /// The TLB was flushed after [`Pair::unmap`], and the source no longer counts as mapped. Before
+    /// the next step, the caller puts the destination on the LRU and counts it as mapped.
     #[inline]
-    pub(super) unsafe fn fill(&mut self, _: &mut Caller) -> Option<*mut bindings::folio> {
+    pub(super) unsafe fn fill(&mut self, _: &mut impl MaySleep) -> Option<*mut bindings::folio> {
         if self.state != State::Unmapped {
             return None;
         }
@@ -203,7 +245,7 @@ impl Pair {
         None
     }
 
-    /// Maps the destination at the pair's address, if the migration entry is still there.
+    /// Maps the destination at the pair's address, if the migration entry is still as it was.
     ///
     /// # Safety
     ///
@@ -218,10 +260,12 @@ impl Pair {
             return;
         };
         let pte = pte_in(table, self.addr);
-        // SAFETY: The source is alive, and the PTE lies in the locked table.
-        if unsafe { bindings::pagemove_pte_parks(pte, self.src) } {
+        // SAFETY: The PTE lies in the locked table.
+        if unsafe { bindings::pagemove_pte_is(pte, self.parked) } {
+            let (vma, addr, old) = (table.vma, self.addr, self.mapped);
             // SAFETY: Both folios are locked, and this is the source's only migration entry.
-            unsafe { bindings::pagemove_unpark(table.vma, self.addr, pte, self.dst) };
+            // Neither it nor the VMA has changed, so all that the old PTE said still holds.
+            unsafe { bindings::pagemove_unpark(vma, addr, pte, old, self.dst, self.exclusive) };
             self.state = State::Remapped;
             drain_if_mlocked(table);
         }
@@ -233,8 +277,10 @@ impl Pair {
     pub(super) fn finish(&mut self, _: &mut Caller) -> Option<*mut bindings::folio> {
         if self.state == State::Filled {
             // SAFETY: Both folios are locked, and `unmap`'s caller keeps the `anon_vma` alive. The
-            // PTEs get references of their own, so the pair gives up its one.
+            // PTEs get references of their own, so the pair gives up its one. The walk does its own
+            // counting.
             unsafe {
+                bindings::pagemove_count_mapped(&self.dst, 1, -1);
                 bindings::pagemove_unpark_by_rmap(self.src, self.dst);
                 bindings::pagemove_unlock(self.dst);
                 bindings::pagemove_free(self.dst);

@@ -157,6 +157,18 @@ TEST_F(area, populates_and_moves_a_pool)
 	EXPECT_EQ(1, alias[0]);
 }
 
+TEST_F(area, moves_live)
+{
+	for (int i = 0; i < NR; i++)
+		self->base[i * PAGE] = i;
+
+	ASSERT_EQ(0, move(self, MOVE_PAGES2_SYNC | MOVE_PAGES2_LIVE, 0));
+	for (int i = 0; i < NR; i++) {
+		EXPECT_EQ(self->away, node_of(self->pages[i]));
+		EXPECT_EQ((char)i, self->base[i * PAGE]);
+	}
+}
+
 TEST_F(area, rejects_bad_arguments)
 {
 	EXPECT_EQ(-1, move(self, MOVE_PAGES2_SYNC_NO_COPY + 1, 0));

@@ -1,0 +1,201 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Rust glue: the steps of migrating an anonymous folio while it stays mapped.
+ *
+ * A folio has one huge PMD, or @nr PTEs. On x86 a hugetlb entry is a PTE.
+ */
+
+#include <linux/hugetlb.h>
+#include <linux/page_owner.h>
+#include <linux/pagemap.h>
+#include <linux/pagemove_live.h>
+#include <linux/rmap.h>
+#include <linux/userfaultfd_k.h>
+
+#include <asm/tlbflush.h>
+
+#include "internal.h"
+
+static bool is_huge_pmd(const struct pagemove_table *table)
+{
+	return IS_ENABLED(CONFIG_TRANSPARENT_HUGEPAGE) && table->huge &&
+	       !is_vm_hugetlb_page(table->vma);
+}
+
+/*
+ * Whether each write to the locked @src needs a writable entry in @vma. ptrace
+ * does without one in a read-only VMA, and userfaultfd can take one back.
+ */
+bool pagemove_live_allowed(struct vm_area_struct *vma, struct folio *src)
+{
+	return (vma->vm_flags & (VM_WRITE | VM_SHARED | VM_SHADOW_STACK)) == VM_WRITE &&
+	       !userfaultfd_armed(vma) && is_plain_anon(src) && !has_subpool(src) &&
+	       !PageHWPoison(&src->page) &&
+	       !(folio_test_large(src) && folio_test_has_hwpoisoned(src));
+}
+
+/* @table covers @start. */
+struct pagemove_entries pagemove_entries_of(const struct pagemove_table *table, uintptr_t start,
+					    struct folio *folio)
+{
+	struct pagemove_entries none = {}, found = { table->huge ? 1 : folio_nr_pages(folio) };
+	unsigned long pfn = folio_pfn(folio);
+
+	if (folio_size(folio) > table->end - start ||
+	    (table->huge && folio_size(folio) != table->end - table->start))
+		return none;
+
+	if (is_huge_pmd(table)) {
+		pmd_t pmd = pmdp_get(table->entry);
+
+		found.writable = !!pmd_write(pmd);
+		return pmd_present(pmd) && pmd_pfn(pmd) == pfn ? found : none;
+	}
+
+	for (u32 i = 0; i < found.nr; i++) {
+		pte_t pte = ptep_get(table_pte(table, start) + i);
+
+		if (!pte_present(pte) || pte_pfn(pte) != pfn + i)
+			return none;
+		found.writable += !!pte_write(pte);
+	}
+	return found;
+}
+
+/* Leaves the entries readable and no more. That disarms those of NUMA balancing. */
+void pagemove_protect(const struct pagemove_table *table, uintptr_t start, u32 nr)
+{
+	pgprot_t prot = READ_ONCE(table->vma->vm_page_prot);
+	struct mm_struct *mm = table->vma->vm_mm;
+	pte_t *ptep = table_pte(table, start);
+
+	if (is_huge_pmd(table)) {
+		pmd_t pmd = pmdp_get(table->entry);
+
+		if (pmd_protnone(pmd))
+			set_pmd_at(mm, start, table->entry, pmd_modify(pmd, prot));
+		pmdp_set_wrprotect(mm, start, table->entry);
+		return;
+	}
+
+	for (; nr; nr--, ptep++, start += PAGE_SIZE) {
+		pte_t pte = ptep_get(ptep);
+
+		if (pte_protnone(pte))
+			set_pte_at(mm, start, ptep, pte_modify(pte, prot));
+		ptep_set_wrprotect(mm, start, ptep);
+	}
+}
+
+/* An entry that is writable already is left alone: a CPU may be dirtying it. */
+void pagemove_unprotect(const struct pagemove_table *table, uintptr_t start, u32 nr)
+{
+	struct vm_area_struct *vma = table->vma;
+	pte_t *ptep = table_pte(table, start);
+
+	if (is_huge_pmd(table)) {
+		pmd_t pmd = pmdp_get(table->entry);
+
+		if (!pmd_write(pmd))
+			pmdp_set_access_flags(vma, start, table->entry, pmd_mkwrite(pmd, vma),
+					      true);
+		return;
+	}
+
+	for (; nr; nr--, ptep++, start += PAGE_SIZE) {
+		pte_t pte = ptep_get(ptep);
+
+		if (!pte_write(pte))
+			ptep_set_access_flags(vma, start, ptep, pte_mkwrite(pte, vma), true);
+	}
+}
+
+void pagemove_flush_span(struct mm_struct *mm, uintptr_t start, uintptr_t end)
+{
+	flush_tlb_mm_range(mm, start, end, PAGE_SHIFT, false);
+}
+
+/*
+ * Stops GUP-fast from taking @src, and locks @dst. Returns false, with @src as
+ * it was, if it has more references than the caller's and its @nr entries'.
+ * @dst is then only good for freeing.
+ */
+bool pagemove_freeze(struct folio *dst, struct folio *src, u32 nr)
+{
+	if (folio_migrate_mapping(NULL, dst, src, unexpected_refs(nr)) != MIGRATEPAGE_SUCCESS ||
+	    !folio_ref_freeze(src, nr + 1))
+		return false;
+
+	/* Nobody knows of dst yet, as when a new folio enters the page cache. */
+	__folio_set_locked(dst);
+	return true;
+}
+
+/*
+ * Points read-only entries at @dst, whose reference they get. A CPU may read
+ * either folio meanwhile, so x86 needs no break between the old entry and the new.
+ */
+void pagemove_repoint(const struct pagemove_table *table, uintptr_t start, u32 nr,
+		      struct folio *dst)
+{
+	struct mm_struct *mm = table->vma->vm_mm;
+	pte_t *ptep = table_pte(table, start);
+	unsigned long pfn = folio_pfn(dst);
+
+	if (is_huge_pmd(table)) {
+		pmd_t pmd = pmd_wrprotect(pmdp_get(table->entry));
+
+		set_pmd_at(mm, start, table->entry, pfn_pmd(pfn, pmd_pgprot(pmd)));
+		return;
+	}
+
+	if (nr > 1)
+		folio_ref_add(dst, nr - 1);
+	for (; nr; nr--, ptep++, pfn++, start += PAGE_SIZE) {
+		pte_t pte = pte_wrprotect(ptep_get(ptep));
+
+		set_pte_at(mm, start, ptep, pfn_pte(pfn, pte_pgprot(pte)));
+	}
+}
+
+/* Thaws @src, and drops what its @nr former entries held of it. */
+void pagemove_retire(const struct pagemove_table *table, u32 nr, struct folio *src)
+{
+	folio_ref_unfreeze(src, nr + 1);
+	if (folio_test_hugetlb(src))
+		hugetlb_remove_rmap(src);
+	else if (is_huge_pmd(table))
+		folio_remove_rmap_pmd(src, &src->page, table->vma);
+	else
+		folio_remove_rmap_ptes(src, &src->page, nr, table->vma);
+	folio_ref_sub(src, nr);
+}
+
+/* Passes on the flags and the charge of the unmapped @src. */
+void pagemove_inherit(struct folio *dst, struct folio *src)
+{
+	folio_migrate_flags(dst, src);
+	if (folio_test_hugetlb(src))
+		move_hugetlb_state(src, dst, MR_SYSCALL);
+	else
+		set_page_owner_migrate_reason(&dst->page, MR_SYSCALL);
+}
+
+/* Enters the entries that point at @dst in the reverse map, and unlocks it. */
+void pagemove_adopt(const struct pagemove_table *table, uintptr_t start, u32 nr, struct folio *dst)
+{
+	if (!folio_test_hugetlb(dst) && folio_test_pmd_mappable(dst))
+		queue_underused(dst);
+
+	if (folio_test_hugetlb(dst)) {
+		hugetlb_add_anon_rmap(dst, table->vma, start, RMAP_EXCLUSIVE);
+		/* This lets it move again, and drops a reference. */
+		folio_get(dst);
+		folio_putback_hugetlb(dst);
+	} else if (is_huge_pmd(table)) {
+		folio_add_anon_rmap_pmd(dst, &dst->page, table->vma, start, RMAP_EXCLUSIVE);
+	} else {
+		folio_add_anon_rmap_ptes(dst, &dst->page, nr, table->vma, start, RMAP_EXCLUSIVE);
+	}
+	folio_unlock(dst);
+}
