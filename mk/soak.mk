@@ -2,12 +2,17 @@
 # The long stress run.
 
 PAGES ?= 10000000
+SMALL_PAGES ?= 0
 SEED ?= 1
 SETTINGS ?= distro
 
-.PHONY: soak
+.PHONY: soak soak-fast
+
+soak_run = '$(BIN)/move-pages2-stress --pages $(PAGES) --small-pages $(SMALL_PAGES) --seed $(SEED) --settings $(SETTINGS)'
 
 # No TIMEOUT fits every PAGES. The program's own watchdog and the kernel's detect a hang.
-soak: debug-kernel tools ## stress the debug kernel until PAGES=10000000 migrated (SEED=, SETTINGS=distro|plain)
-	@TIMEOUT=0 NODE_MB=256 $(DEBUG_GUEST) \
-		'$(BIN)/move-pages2-stress --pages $(PAGES) --seed $(SEED) --settings $(SETTINGS)'
+soak: debug-kernel tools ## stress the debug kernel until PAGES=10000000 migrated (SMALL_PAGES=, SEED=, SETTINGS=distro|plain)
+	@TIMEOUT=0 NODE_MB=256 $(DEBUG_GUEST) $(soak_run)
+
+soak-fast: kernel tools ## the same on the test kernel
+	@TIMEOUT=0 NODE_MB=256 $(GUEST) $(soak_run)

@@ -23,6 +23,7 @@ check "stress: the test kernel" stress --seconds 10 --settings distro --seed 3
 caught lost-write "Small slot 0, page .* holds"
 caught pool-write "pool's page .* lost a write"
 caught snapshot "snapshot changed"
+caught stale-read "stale read"
 caught leak "did not come back"
 caught hang "hung for" --patience 5
 [ "$failures" -eq 0 ]

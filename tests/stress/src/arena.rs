@@ -1,6 +1,6 @@
 //! The memory under test: slots of 2 MiB, and a record of what each word must hold.
 //!
-//! A page holds a fixed pattern, except in four lanes. Each lane has one writing thread, which
+//! A page holds a fixed pattern, except in some lanes. Each lane has one writing thread, which
 //! keeps the lane's version in the record. Writers hold a slot's lock shared; whoever changes
 //! its mapping or checks it whole holds it exclusively. Movers take no lock at all.
 //!
@@ -55,10 +55,25 @@ pub enum Lane {
     Middle,
     /// A sector that the disk writes. Its words are the same in every page.
     Sector,
+    Spliced,
+    Futex,
+    /// Written through `/proc/self/mem`.
+    Mem,
+    /// Its version is raised after the write, and other threads read it.
+    Told,
 }
 
 impl Lane {
-    const ALL: [Self; 4] = [Self::First, Self::Last, Self::Middle, Self::Sector];
+    const ALL: [Self; 8] = [
+        Self::First,
+        Self::Last,
+        Self::Middle,
+        Self::Sector,
+        Self::Spliced,
+        Self::Futex,
+        Self::Mem,
+        Self::Told,
+    ];
 
     pub fn words(self) -> Range<usize> {
         match self {
@@ -66,6 +81,10 @@ impl Lane {
             Self::Last => WORDS - 1..WORDS,
             Self::Middle => 256..257,
             Self::Sector => 64..128,
+            Self::Spliced => 2..3,
+            Self::Futex => 3..4,
+            Self::Mem => 4..5,
+            Self::Told => 5..6,
         }
     }
 }

@@ -32,6 +32,9 @@ struct Options {
     /// Run until move_pages2 has migrated at least this many 4 KiB pages
     #[arg(long, default_value_t = 0)]
     pages: u64,
+    /// Run until at least this many of those were small pages
+    #[arg(long, default_value_t = 0)]
+    small_pages: u64,
     #[arg(long, value_enum, default_value = "plain")]
     settings: Settings,
     /// The seconds after which one operation counts as hung
@@ -58,10 +61,18 @@ enum Sabotage {
     Snapshot,
     /// Count a write to a shared pool without making it
     PoolWrite,
+    /// Take a read for one version older than it is
+    StaleRead,
     /// Keep memory after the run
     Leak,
     /// Let an actor sleep for ever
     Hang,
+}
+
+impl Options {
+    fn is_soak(&self) -> bool {
+        self.pages > 0 || self.small_pages > 0
+    }
 }
 
 fn main() -> ExitCode {

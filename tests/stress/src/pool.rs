@@ -5,7 +5,7 @@ use crate::tally::{Event, Tally};
 use crate::{Options, Sabotage};
 use fastrand::Rng;
 use libc::{EBUSY, EFAULT, ENOENT, ENOMEM};
-use move_pages2_test_support::call::{locations, move_pages2, ALL_MODES, POPULATE, SHARED};
+use move_pages2_test_support::call::{locations, move_pages2, ALL_MODES, LIVE, POPULATE, SHARED};
 use move_pages2_test_support::process::{become_nobody, Child, Ending};
 use move_pages2_test_support::{memfd, succeed, HUGE_PAGE, PAGE};
 use std::os::fd::AsRawFd;
@@ -119,7 +119,9 @@ impl Pool<'_> {
             .map(|page| ADDRESS + page * self.size)
             .collect();
         let node = self.nodes[rng.usize(..self.nodes.len())];
-        let mode = ALL_MODES[rng.usize(..4)] | SHARED | if rng.bool() { POPULATE } else { 0 };
+        let mode = ALL_MODES[rng.usize(..4)]
+            | SHARED
+            | [0, POPULATE, LIVE, POPULATE | LIVE][rng.usize(..4)];
         let before = locations(&pages);
         let outcome = move_pages2(
             &pages,

@@ -109,8 +109,9 @@ fn watch(mut worker: Child, tally: &Tally, patience: Duration) -> Outcome {
                 "; not yet seen: "
             };
             eprintln!(
-                "{seconds} s: {} pages migrated{awaited}{}",
-                tally.pages(),
+                "{seconds} s: {} small and {} huge pages migrated{awaited}{}",
+                tally.small_pages(),
+                tally.huge_pages(),
                 unseen.join("; ")
             );
         }
@@ -162,7 +163,7 @@ fn stress(
     EVENTS
         .iter()
         .for_each(|&(event, label)| println!("{:>12}  {label}", tally.get(event)));
-    let mut unseen = tally.unseen(options.pages > 0);
+    let mut unseen = tally.unseen(options.is_soak());
     for (name, before) in watched.into_iter().zip(before) {
         let rise = knob::vmstat(name) - before;
         println!("{rise:>12}  {name} in /proc/vmstat");

@@ -236,13 +236,16 @@ impl World<'_> {
                 progress.1.elapsed().as_secs() <= options.patience,
                 "pages no longer move"
             );
-            if start.elapsed().as_secs() >= options.seconds && tally.pages() >= options.pages {
+            if start.elapsed().as_secs() >= options.seconds
+                && tally.pages() >= options.pages
+                && tally.small_pages() >= options.small_pages
+            {
                 let overdue = overtime
                     .get_or_insert_with(Instant::now)
                     .elapsed()
                     .as_secs()
                     > 2 * options.patience;
-                if tally.unseen(options.pages > 0).is_empty()
+                if tally.unseen(options.is_soak()).is_empty()
                     || overdue
                     || self.sabotaged(Sabotage::Leak)
                 {

@@ -1,5 +1,7 @@
 //! The worker's threads. Each repeats one operation, and panics if it finds a fault.
 
+mod coherence;
+mod kernel_writers;
 mod mappings;
 mod movers;
 mod pressure;
@@ -58,6 +60,12 @@ pub const ACTORS: &[Actor] = &[
     }),
     actor("process_vm", READER, 20, writers::process_vm),
     actor("O_DIRECT", READER, 20, writers::direct_io),
+    actor("vmsplice", READER, 40, kernel_writers::vmsplice),
+    actor("futex", READER, 40, kernel_writers::futex),
+    actor("/proc/PID/mem", READER, 40, kernel_writers::proc_mem),
+    actor("teller", ALWAYS, 10, coherence::tell),
+    actor("listener", ALWAYS, 4, coherence::listen),
+    actor("mode 3", ALWAYS, 200, movers::give_up),
     actor("munmap", REMAPPER, 100, mappings::munmap),
     actor("mremap", REMAPPER, 100, mappings::mremap),
     actor("mprotect", REMAPPER, 100, mappings::mprotect),

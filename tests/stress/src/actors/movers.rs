@@ -1,12 +1,13 @@
 //! Threads that migrate, wherever the slots happen to be and whatever is done to them.
 
-use crate::arena::{some_pages, Kind, Slot, ALL, ANY, SLOT_PAGES};
+use crate::arena::{some_pages, Kind, Slot, ALL, ANY, PRIVATE, SLOT_PAGES};
 use crate::tally::Event;
 use crate::worker::{Phase, World};
 use fastrand::Rng;
 use libc::{EACCES, EBUSY, EFAULT, ENOENT, ENOMEM, EXDEV};
 use move_pages2_test_support::{call, PAGE};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
 
 /// Up to beyond the largest, with small sizes as likely as large ones. Only short requests get
 /// the smallest: on a busy host, each shootdown can cost a guest a whole time slice.
@@ -19,14 +20,25 @@ fn random_batch(rng: &mut Rng, entries: usize) -> i32 {
     }
 }
 
-/// Makes the call and checks all that holds however it races.
-pub fn checked_call(rng: &mut Rng, pages: &[usize], nodes: &[i32]) -> (usize, Vec<i32>) {
-    let (mode, batch) = (
-        rng.usize(..call::COPYING_MODES.len()),
-        random_batch(rng, pages.len()),
-    );
-    let call::Outcome { returned, status } =
-        call::move_pages2(pages, nodes, call::COPYING_MODES[mode], batch);
+/// Each flag, its count, and one in how many calls has it.
+const FLAGS: [(i32, Event, u8); 3] = [
+    (call::LIVE, Event::Live, 2),
+    (call::SHARED, Event::Shared, 8),
+    (call::POPULATE, Event::Populate, 8),
+];
+
+/// Makes a call in a mode that copies. Returns that with its flags, and the statuses.
+pub fn checked_call(rng: &mut Rng, pages: &[usize], nodes: &[i32]) -> (i32, Vec<i32>) {
+    let mode = call::COPYING_MODES[rng.usize(..call::COPYING_MODES.len())];
+    checked_call_in(mode, rng, pages, nodes)
+}
+
+/// Makes the call with any flags, and checks all that holds however it races.
+fn checked_call_in(mode: i32, rng: &mut Rng, pages: &[usize], nodes: &[i32]) -> (i32, Vec<i32>) {
+    let flags = FLAGS.iter().filter(|flag| rng.u8(..flag.2) == 0);
+    let mode = flags.fold(mode, |mode, flag| mode | flag.0);
+    let batch = random_batch(rng, pages.len());
+    let call::Outcome { returned, status } = call::move_pages2(pages, nodes, mode, batch);
     let failed = status.iter().filter(|&&status| status < 0).count();
     assert_eq!(
         returned,
@@ -115,7 +127,34 @@ fn long_request<'a>(world: &'a World, rng: &mut Rng, wanted: &'a Slot) -> Vec<En
     slots.into_iter().flat_map(whole).collect()
 }
 
+/// While small pages are short of their goal, most calls are spent on them: a whole slot in each,
+/// to a node that it is not on.
+fn catch_up(world: &World, rng: &mut Rng) {
+    const LEAST_CALLS: usize = 24;
+    const LEAST_TIME: Duration = Duration::from_secs(2);
+    if world.stage.tally.small_pages() >= world.stage.options.small_pages {
+        return;
+    }
+    let start = Instant::now();
+    for _ in (0..).take_while(|&call| call < LEAST_CALLS || start.elapsed() < LEAST_TIME) {
+        let wanted = world.slots.get(world.wanted.load(SeqCst));
+        let slot = wanted.filter(|slot| slot.kind == Kind::Small);
+        let slot = slot.unwrap_or_else(|| world.slot(rng, &[Kind::Small]));
+        let here = slot.counted_on[rng.usize(ALL)].load(Relaxed);
+        let others = world.stage.nodes.iter().filter(|&&node| node != here);
+        let node = *rng.choice(Vec::from_iter(others)).expect("two nodes");
+        let entries = ALL.map(|page| Entry {
+            slot,
+            page,
+            node,
+            huge: Some(false),
+        });
+        migrate(world, rng, &Vec::from_iter(entries));
+    }
+}
+
 pub fn move_pages2(world: &World, rng: &mut Rng) {
+    catch_up(world, rng);
     let entries = match world.slots.get(world.wanted.load(SeqCst)) {
         Some(wanted) if wanted.kind == Kind::Small && rng.u8(..4) == 0 => {
             long_request(world, rng, wanted)
@@ -128,6 +167,7 @@ pub fn move_pages2(world: &World, rng: &mut Rng) {
 /// Keeps one CPU migrating whole slots, so that the others' operations meet pages in motion.
 pub fn shuttle(world: &World, rng: &mut Rng) {
     const HUGE_PAGES: usize = 6;
+    catch_up(world, rng);
     let wanted = world.slots.get(world.wanted.load(SeqCst));
     let slot = wanted.unwrap_or_else(|| world.slot(rng, &[Kind::Small]));
     let (node, huge) = (world.node(rng), is_huge(world, slot));
@@ -162,7 +202,13 @@ fn migrate(world: &World, rng: &mut Rng, entries: &[Entry]) {
     let before = call::locations(&pages);
     let undisturbed = world.is_in(Phase::NoMmapWriter);
     let (mode, status) = checked_call(rng, &pages, &nodes);
-    world.count([Event::Async, Event::SyncLight, Event::Sync][mode], 1);
+    world.count(
+        [Event::Async, Event::SyncLight, Event::Sync][mode as usize & 0xff],
+        1,
+    );
+    for (flag, event, _) in FLAGS {
+        world.count(event, (mode & flag != 0).into());
+    }
 
     for ((entry, before), status) in entries.iter().zip(before).zip(status) {
         let Some(huge) = entry
@@ -188,6 +234,33 @@ fn migrate(world: &World, rng: &mut Rng, entries: &[Entry]) {
             Event::Undisturbed,
             (event == Event::Small && undisturbed).into(),
         );
+    }
+}
+
+/// Mode 3 leaves each page as it was or all zeroes, and the latter only if it says that it moved.
+pub fn give_up(world: &World, rng: &mut Rng) {
+    let slot = world.slot(rng, PRIVATE);
+    let _exclusive = slot.lock.write();
+    let range = match slot.kind {
+        Kind::Small => some_pages(rng, 128),
+        _ => ALL,
+    };
+    slot.verify("lost write", range.clone());
+    let pages = Vec::from_iter(range.clone().map(|page| slot.address(page)));
+    let nodes = vec![world.node(rng); pages.len()];
+    let (_, status) = checked_call_in(call::SYNC_NO_COPY, rng, &pages, &nodes);
+    for (page, status) in range.zip(status) {
+        if status >= 0 && slot.load(page, 1) == 0 {
+            let mut words = (0..PAGE / 8).map(|index| slot.load(page, index));
+            assert!(
+                words.all(|word| word == 0),
+                "mode 3 left a page half zeroed"
+            );
+            slot.fill(page..page + 1);
+            world.count(Event::NoCopy, 1);
+        } else {
+            slot.verify("mode 3 damaged a page", page..page + 1);
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use std::os::fd::AsRawFd;
 use std::sync::{atomic::Ordering::Relaxed, RwLockReadGuard};
 use std::{io, process};
 
-fn free_slot<'a>(
+pub fn free_slot<'a>(
     world: &'a World,
     rng: &mut Rng,
     kinds: &[Kind],
@@ -19,7 +19,7 @@ fn free_slot<'a>(
     Some((slot, slot.lock.try_read().ok()?))
 }
 
-fn check(slot: &Slot, page: usize, lane: Lane) {
+pub fn check(slot: &Slot, page: usize, lane: Lane) {
     for index in lane.words() {
         slot.expect(
             "lost write",
