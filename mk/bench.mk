@@ -10,18 +10,19 @@ bench_run = $(bench_tool) $(1) --json $(BENCH_DIR)/$(1).json $(2)
 bench_pages = echo 64 >/proc/sys/vm/nr_hugepages && \
 	echo madvise >/sys/kernel/mm/transparent_hugepage/hugepages-64kB/enabled
 
-.PHONY: bench bench-shapes bench-threads bench-stalls bench-no-copy bench-stock
+.PHONY: bench bench-shapes bench-threads bench-stalls bench-readers bench-no-copy bench-stock
 
 # One after the other, even under make -j: they would disturb each other.
-bench: kernel stock-kernel tools ## all five benchmarks below
-	@for part in shapes threads stalls no-copy stock; do \
+bench: kernel stock-kernel tools ## all six benchmarks below
+	@for part in shapes threads stalls readers no-copy stock; do \
 		$(MAKE) --no-print-directory ARGS= bench-$$part || exit; \
 	done
 
 bench-shapes: ## sixteen shapes of input beside move_pages and a plain copy (ARGS=--help)
 bench-threads: ## two threads against one
 bench-stalls: ## how long a reader stalls at each batch size
-bench-shapes bench-threads bench-stalls: bench-%: kernel tools
+bench-readers: ## what LIVE does for a reader of small, transparent huge and hugetlb pages
+bench-shapes bench-threads bench-stalls bench-readers: bench-%: kernel tools
 	@mkdir -p $(BENCH_DIR)
 	@$(GUEST) '$(bench_pages) && $(call bench_run,$*,$(ARGS))'
 
@@ -41,11 +42,14 @@ bench-stock: kernel stock-kernel tools ## move_pages on the patched and the stoc
 	@$(bench_tool) compare $(BENCH_DIR)/baseline-*.json
 
 .PHONY: bench-instructions bench-locks
+# Each shape has a boot of its own: what earlier ones leave behind can add up to a third.
 bench-instructions: kernel tools ## instructions for each page, on each shape (the same on any host)
-	@ICOUNT=1 $(GUEST) '$(bench_pages) && for shape in bulk shuffled call512 call64 call8 call1 \
-		two_targets half_placed btree_paths thp hugetlb thp64k shared shared64 shared_by4 untouched; do \
-		for call in move_pages move_pages2; do $(bench_tool) repeat $$shape $$call --pages 2048 || exit; done; done; \
-		for shape in bulk thp; do $(bench_tool) repeat $$shape no_copy --pages 2048 || exit; done'
+	@for shape in bulk shuffled call512 call64 call8 call1 two_targets half_placed btree_paths \
+			thp hugetlb thp64k shared shared64 shared_by4 untouched; do \
+		case $$shape in bulk|thp) more='live no_copy';; shuffled|hugetlb) more=live;; *) more=;; esac; \
+		ICOUNT=1 $(GUEST) "$(bench_pages) && for call in move_pages move_pages2 $$more; do \
+			$(bench_tool) repeat $$shape \$$call --pages 2048 || exit; done" || exit; \
+	done
 
 bench-locks: debug-kernel tools ## lock acquisitions for each page of a bulk move
 	@$(DEBUG_GUEST) 'for call in move_pages move_pages2; do $(bench_tool) repeat bulk $$call --locks || exit; done'

@@ -35,6 +35,8 @@ patched() {
 	check "bench: threads" stores '[.[] | .pairs, .copy | .[][]] | length == 8 and all(.placed == 512)' \
 		threads --pairs 1 --mode sync
 	check "bench: stalls" stores 'length == 3 and any(.stall_nanoseconds != [])' stalls --runs 20 --batches 64,512
+	check "bench: readers" stores 'length == 3 and all(.[] | .move_pages[], .live[]; .mover.placed == 512 and .reader.reads > 0)
+		and any(.[].move_pages[]; .reader.sleeps > 0)' readers --runs 5 --mode sync
 	check "bench: mode 3 alone zeroes" stores \
 		'length == 2 and all(.pairs | .reference[0].zeroed == 0 and .subject[0].zeroed == 512)' no-copy --pairs 1
 	check "bench: repeat" "$bench" repeat call64 move_pages2 --pages 512

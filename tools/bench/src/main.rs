@@ -7,6 +7,7 @@ mod demo;
 mod locks;
 mod no_copy;
 mod progress;
+mod readers;
 mod repeat;
 mod report;
 mod rig;
@@ -49,6 +50,8 @@ enum Command {
     /// A thread on another CPU reads random pages of the range while the call runs. A stall is
     /// one read that took a page fault, and it lasts as long as that read.
     Stalls(Recorded<stalls::Options>),
+    /// Compare LIVE with both ordinary calls, while a thread reads the moving pages
+    Readers(Recorded<readers::Options>),
     /// Compare mode 3 with mode 2, on small and hugetlb pages
     NoCopy(Recorded<no_copy::Options>),
     /// Measure move_pages alone; works on a stock kernel too
@@ -91,6 +94,7 @@ fn run(command: Command) -> Result<()> {
         Command::Shapes(job) => job.with_call()?.run(shapes::measure, Results::Shapes),
         Command::Threads(job) => job.with_call()?.run(threads::measure, Results::Threads),
         Command::Stalls(job) => job.with_call()?.run(stalls::measure, Results::Stalls),
+        Command::Readers(job) => job.with_call()?.run(readers::measure, Results::Readers),
         Command::NoCopy(job) => job.with_call()?.run(no_copy::measure, Results::NoCopy),
         Command::Baseline(job) => job.run(baseline::measure, Results::Baseline),
         Command::Compare(options) => compare::run(&options),

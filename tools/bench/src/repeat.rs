@@ -19,6 +19,8 @@ enum Which {
     MovePages2,
     /// move_pages2 in mode 3
     NoCopy,
+    /// move_pages2 with LIVE
+    Live,
 }
 
 #[derive(Args)]
@@ -46,6 +48,7 @@ pub fn run(options: &Options) -> Result<()> {
         Which::MovePages => Call::MovePages,
         Which::MovePages2 => options.tuning.call(),
         Which::NoCopy => options.tuning.no_copy(),
+        Which::Live => options.tuning.live(),
     };
     if call != Call::MovePages {
         check_call()?;
@@ -62,7 +65,11 @@ pub fn run(options: &Options) -> Result<()> {
     println!(
         "{} {}: {:.0} ns a page inside the calls (median of {}), {} pages placed",
         options.shape,
-        call.name(),
+        match options.call {
+            Which::NoCopy => "no_copy",
+            Which::Live => "live",
+            _ => call.name(),
+        },
         median(&samples, |sample| 1e9 / sample.rate()),
         samples.len(),
         samples.iter().map(|sample| sample.placed).sum::<usize>(),

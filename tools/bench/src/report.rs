@@ -1,7 +1,8 @@
 //! Results as they are printed and stored.
 
 use crate::{
-    baseline::Baseline, no_copy::NoCopy, rig::Rig, shapes::Shapes, stalls::Stalls, threads::Threads,
+    baseline::Baseline, no_copy::NoCopy, readers::Readers, rig::Rig, shapes::Shapes,
+    stalls::Stalls, threads::Threads,
 };
 use anyhow::{ensure, Context, Result};
 use clap::Args;
@@ -17,6 +18,7 @@ pub enum Results {
     Shapes(Shapes),
     Threads(Threads),
     Stalls(Stalls),
+    Readers(Readers),
     NoCopy(NoCopy),
     Baseline(Baseline),
 }
@@ -62,6 +64,7 @@ impl fmt::Display for Report {
             Results::Shapes(results) => results.fmt(f),
             Results::Threads(results) => results.fmt(f),
             Results::Stalls(results) => results.fmt(f),
+            Results::Readers(results) => results.fmt(f),
             Results::NoCopy(results) => results.fmt(f),
             Results::Baseline(results) => results.fmt(f),
         }?;

@@ -2,6 +2,7 @@
 
 use clap::{value_parser, Args, ValueEnum};
 use libc::c_int;
+use move_pages2::Flags;
 use move_pages2_numa::{Call, SYNC_NO_COPY};
 use serde::{Deserialize, Serialize};
 use std::fmt;
@@ -55,6 +56,14 @@ impl Tuning {
     pub fn call(self) -> Call {
         Call::MovePages2 {
             mode: self.mode as c_int,
+            batch: self.batch,
+        }
+    }
+
+    /// The same with `LIVE`.
+    pub fn live(self) -> Call {
+        Call::MovePages2 {
+            mode: self.mode as c_int | Flags::LIVE.bits(),
             batch: self.batch,
         }
     }

@@ -4,6 +4,7 @@
 use anyhow::{bail, ensure, Result};
 use clap::ValueEnum;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use move_pages2::Flags;
 use move_pages2_btree::{pages_for, CAPACITY};
 use move_pages2_numa::{take_turns, Call, PageKind, Topology, PAGE_SIZE};
 
@@ -39,18 +40,24 @@ impl Evaluation {
         settings
             .experiments
             .retain(|experiment| asked.is_empty() || asked.contains(experiment));
-        if placement.tiers.is_none() {
-            let reason = "it needs a node with memory and no CPUs, such as CXL memory";
+        let mut leave_out = |experiment, reason| {
+            let name = format!("{experiment:?}").to_lowercase();
             ensure!(
-                !asked.contains(&Experiment::Pool),
-                "cannot run the pool experiment: {reason}"
+                !asked.contains(&experiment),
+                "cannot run the {name} experiment: {reason}"
             );
             if asked.is_empty() {
-                eprintln!("leaving out the pool experiment: {reason}");
+                eprintln!("leaving out the {name} experiment: {reason}");
             }
-            settings
-                .experiments
-                .retain(|&experiment| experiment != Experiment::Pool);
+            settings.experiments.retain(|&other| other != experiment);
+            Ok(())
+        };
+        if placement.tiers.is_none() {
+            let reason = "it needs a node with memory and no CPUs, such as CXL memory";
+            leave_out(Experiment::Pool, reason)?;
+        }
+        if !Flags::LIVE.is_supported() {
+            leave_out(Experiment::Live, "this kernel's move_pages2 lacks the flag")?;
         }
 
         let bytes = arena_bytes(
@@ -182,7 +189,11 @@ fn cases(settings: &Settings) -> Vec<Case> {
             }
         };
         match experiment {
-            Experiment::Loads => {
+            Experiment::Loads | Experiment::Live => {
+                let mut knobs = vec![(mode, batch)];
+                if experiment == Experiment::Live {
+                    knobs.push((mode | Flags::LIVE.bits(), batch));
+                }
                 for &load in &settings.loads {
                     for &workload in &settings.workloads {
                         add(
@@ -191,7 +202,7 @@ fn cases(settings: &Settings) -> Vec<Case> {
                                 load,
                                 range,
                             }),
-                            &[(mode, batch)],
+                            &knobs,
                         );
                     }
                 }

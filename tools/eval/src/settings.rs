@@ -13,6 +13,8 @@ pub enum Experiment {
     Modes,
     /// Each batch size
     Batch,
+    /// The workloads and loads again, with and without LIVE
+    Live,
     /// The tiered buffer pool; needs a node without CPUs
     Pool,
 }
@@ -64,7 +66,7 @@ pub struct Settings {
     /// Records that a migration query scans
     #[arg(long, default_value = "4096", value_parser = count, value_name = "N")]
     pub range: u64,
-    /// The workloads of the loads experiment
+    /// The workloads of the loads and live experiments
     #[arg(
         long,
         default_value = "a,c,e",
@@ -73,7 +75,7 @@ pub struct Settings {
         value_name = "LIST"
     )]
     pub workloads: Vec<Workload>,
-    /// Its migration queries, in percent of all queries
+    /// Their migration queries, in percent of all queries
     #[arg(long, default_value = "0.01,25,50", value_delimiter = ',', value_parser = percent, value_name = "LIST")]
     pub loads: Vec<f64>,
     /// The mode outside the modes experiment: 0 ASYNC, 1 SYNC_LIGHT, 2 SYNC

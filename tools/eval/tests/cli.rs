@@ -233,6 +233,21 @@ mod tiered {
 
     #[test]
     #[ignore = "needs the tiered guest"]
+    fn live_runs_beside_both_ordinary_calls() {
+        let outcome =
+            evaluate("--experiments=live --workloads=a,c --loads=50 --queries=80 --repeats=1");
+        let report = outcome.json();
+        check(&report);
+        let series = list(&report["cases"][1]["series"]);
+        let modes = Vec::from_iter(series.iter().map(|series| series["call"]["mode"].as_i64()));
+        assert_eq!(modes, [None, Some(0), Some(0x400)]);
+        assert!(
+            outcome.stdout.contains("LIVE") && outcome.file("eval-live-test.svg").contains("LIVE")
+        );
+    }
+
+    #[test]
+    #[ignore = "needs the tiered guest"]
     fn a_lone_worker_moves_the_same_pages_with_either_call() {
         let options = "--experiments=modes --keys=uniform --threads=1 --queries=100 --repeats=1";
         let report = evaluate(options).json();
@@ -334,7 +349,7 @@ mod sockets {
         let report = outcome.json();
         assert_eq!(
             report["settings"]["experiments"],
-            serde_json::json!(["loads", "modes", "batch"])
+            serde_json::json!(["loads", "modes", "batch", "live"])
         );
         assert!(pairs(&report)
             .iter()

@@ -9,7 +9,7 @@ use super::metrics::*;
 use super::plot::{Figure, Panel, Scale};
 use super::{call_name, title};
 use crate::results::Report;
-use crate::settings::Experiment::{self, Batch, Loads, Modes, Pool};
+use crate::settings::Experiment::{self, Batch, Live, Loads, Modes, Pool};
 
 /// Draws the charts for which there are results, and returns their files.
 pub fn charts(reports: &[Report], directory: &Path) -> Result<Vec<PathBuf>> {
@@ -20,6 +20,7 @@ pub fn charts(reports: &[Report], directory: &Path) -> Result<Vec<PathBuf>> {
     ];
     for report in reports {
         figures.push((format!("loads-{}", report.label), values(report, Loads)));
+        figures.push((format!("live-{}", report.label), values(report, Live)));
         figures.push((format!("pool-{}", report.label), values(report, Pool)));
     }
     let mut files = Vec::new();
@@ -95,7 +96,7 @@ fn values(report: &Report, experiment: Experiment) -> Figure {
         MIGRATION_P99,
     ];
     // The loads differ by orders of magnitude.
-    let (scale, columns) = if experiment == Loads {
+    let (scale, columns) = if matches!(experiment, Loads | Live) {
         (Scale::Log, 2)
     } else {
         (Scale::Linear, 4)
@@ -121,7 +122,7 @@ fn values(report: &Report, experiment: Experiment) -> Figure {
 
 fn axis(experiment: Experiment) -> &'static str {
     match experiment {
-        Loads => "YCSB workload and share of migration queries",
+        Loads | Live => "YCSB workload and share of migration queries",
         Modes => "Mode",
         Batch => "Batch size (pages)",
         Pool => "Workload",

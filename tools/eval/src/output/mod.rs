@@ -9,6 +9,7 @@ mod tables;
 pub use charts::charts;
 pub use tables::{tables, Style};
 
+use move_pages2::Flags;
 use move_pages2_numa::Call;
 
 use crate::settings::Experiment;
@@ -18,6 +19,7 @@ fn title(experiment: Experiment) -> &'static str {
         Experiment::Loads => "B+-tree under YCSB with live migration",
         Experiment::Modes => "Migration modes",
         Experiment::Batch => "Batch sizes",
+        Experiment::Live => "Pages that stay readable",
         Experiment::Pool => "Tiered buffer pool",
     }
 }
@@ -30,6 +32,7 @@ fn call_name(call: Call, experiment: Experiment) -> String {
         (Call::MovePages2 { mode: 1, .. }, Experiment::Modes) => "1 SYNC_LIGHT".into(),
         (Call::MovePages2 { mode: 2, .. }, Experiment::Modes) => "2 SYNC".into(),
         (Call::MovePages2 { batch, .. }, Experiment::Batch) => batch.to_string(),
+        (Call::MovePages2 { mode, .. }, _) if mode & Flags::LIVE.bits() != 0 => "LIVE".into(),
         (Call::MovePages2 { .. }, _) => "move_pages2".into(),
     }
 }

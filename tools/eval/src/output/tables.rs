@@ -107,7 +107,7 @@ fn table(cases: &[Case], columns: &[Column], style: Style) -> String {
     let knob = match experiment {
         Experiment::Modes => "mode",
         Experiment::Batch => "batch",
-        Experiment::Loads | Experiment::Pool => "call",
+        Experiment::Loads | Experiment::Live | Experiment::Pool => "call",
     };
     let mut header = vec!["case", knob];
     let mut lines: Vec<_> = rows()
