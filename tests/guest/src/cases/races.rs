@@ -197,7 +197,9 @@ fn shuffled_pages_that_are_held_in_mid_call_hold_up_no_other() {
         if call % 2 == 1 {
             (0..holder.below(20_000)).for_each(|step| _ = std::hint::black_box(step));
             let _held = [(); 6].map(|()| region.hold_in_a_pipe(4 * holder.below(512)));
-            while turn.load(Ordering::SeqCst) == call {}
+            while turn.load(Ordering::SeqCst) == call {
+                std::hint::spin_loop();
+            }
         }
     };
     beside(Seat::OtherCpu, hold, || {
