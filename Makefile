@@ -12,10 +12,10 @@ export SHA256 ?= c969dea4e8bb6be991bbf7c010ba0e0a5643a3a8d8fb0a2aaa053406f1e965f
 endif
 BUILD ?= build
 override BUILD := $(abspath $(BUILD))
-override LINUX := $(if $(findstring ://,$(LINUX)),$(LINUX),$(shell realpath -ms -- '$(patsubst ~/%,$(HOME)/%,$(LINUX))'))
+override LINUX := $(if $(findstring ://,$(LINUX))$(filter backports,$(LINUX)),$(LINUX),$(shell realpath -ms -- '$(patsubst ~/%,$(HOME)/%,$(LINUX))'))
 
 # Each source has a directory of its own.
-WORK := $(BUILD)/$(if $(subst $(DEBIAN_SOURCE),,$(LINUX)),linux-$(shell echo '$(LINUX)' | cksum | cut -d' ' -f1),debian)
+WORK := $(BUILD)/$(or $(filter backports,$(LINUX)),$(if $(subst $(DEBIAN_SOURCE),,$(LINUX)),linux-$(shell echo '$(LINUX)' | cksum | cut -d' ' -f1),debian))
 BIN := $(CURDIR)/target/release
 
 IMAGE := $(WORK)/images/test/bzImage
@@ -42,7 +42,7 @@ export PATH LINUX BUILD WORK BIN IMAGE DEBUG_IMAGE STOCK_IMAGE CMD CARGO_TARGET_
 # A long target names all of its jobs first, so that sudo asks for a password at the start.
 needs = needs+$(subst $() ,+,$(strip $(1)))
 source_jobs := $(if $(findstring ://,$(LINUX)),download) $(if $(filter $(DISTRO_SOURCE),$(LINUX)),source)
-kernel_jobs := kernel $(source_jobs) $(if $(filter $(DEBIAN_SOURCE),$(LINUX)),rust)
+kernel_jobs := kernel $(source_jobs) $(if $(filter $(DEBIAN_SOURCE) backports,$(LINUX)),rust)
 tools_jobs := cargo tools
 
 .DEFAULT_GOAL := help
@@ -55,7 +55,7 @@ needs+%: FORCE
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 16
 	@echo
-	@echo 'LINUX=6.8|tree|tarball|URL (with SHA256=) chooses the kernel source.'
+	@echo 'LINUX=6.8|backports|tree|tarball|URL (with SHA256=) chooses the kernel source.'
 	@echo 'TOPOLOGY= chooses the guest: $(notdir $(wildcard ci/guest/topologies/*)).'
 
 run: $(call needs,$(kernel_jobs) guest $(if $(CMD),,$(tools_jobs))) kernel $(if $(CMD),,tools) ## Boot a guest and show the call at work, or run CMD= in it
@@ -88,6 +88,6 @@ series: ## Regenerate patches/ from linux-6.8.0/
 	@ci/kernel/series.py
 
 clean: ## Remove what was built, but keep results
-	rm -rf $(addprefix $(BUILD)/,debian linux-* deb server tools venv) target
+	rm -rf $(addprefix $(BUILD)/,debian backports linux-* deb server tools venv) target
 
 include $(wildcard mk/*.mk)

@@ -30,6 +30,18 @@ linux_version() {
 	sed -nE '1,9s/^(VERSION|PATCHLEVEL) = //p' "$1/Makefile" | paste -sd.
 }
 
+# Prints the series in patches/ that is nearest to the Linux tree $1, and of two the later.
+# A major version has 20 releases. A link counts as a version, and stands for its target.
+series_for() {
+	local series
+	for series in "$ROOT"/patches/*/; do basename "$series"; done | sort -V |
+		awk -F. -v tree="$(linux_version "$1")" 'BEGIN { split(tree, is) }
+			{ far = (($1 - is[1]) * 20 + $2 - is[2]) ^ 2 }
+			NR == 1 || far <= least { least = far; nearest = $0 }
+			END { print nearest }' |
+		(cd "$ROOT/patches" && xargs realpath --relative-to=.)
+}
+
 # For suites: runs a command as the test named $1, and shows its output only if it fails.
 # Every step of a function counts, not just the last.
 failures=0 check_prefix=

@@ -9,8 +9,8 @@
 . "$(dirname "$0")/../lib.sh"
 
 tree=$WORK/linux pristine=$WORK/pristine
-version=$(linux_version "$tree")
-patches=("$ROOT/patches/$version"/*.patch)
+series=patches/$(series_for "$tree")
+patches=("$ROOT/$series"/*.patch)
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
 
@@ -30,7 +30,7 @@ git init -q
 git add -f .
 git commit -qm pristine
 for patch in "${patches[@]:0:${1:-${#patches[@]}}}"; do
-	git am -q "$patch" || die "$(basename "$patch") does not apply to this Linux $version"
+	git am -q "$patch" || die "$series/${patch##*/} does not apply to this Linux $(linux_version "$tree")"
 done
 
 find "$pristine" -type f -printf '%P\n' | while read -r name; do

@@ -8,7 +8,7 @@
 
 choose "$1"
 image=$WORK/images/$1
-series=("$ROOT/patches/$(linux_version "$tree")"/*.patch)
+series=("$ROOT/patches/$(series_for "$tree")"/*.patch)
 [ "$1" != stock ] || series=()
 
 stamp=$({ cat "$WORK/source.stamp" "${configs[@]}" "${series[@]}" && rustc_version && echo "${kmake[*]}"; } | cksum)

@@ -9,7 +9,7 @@
 choose test
 mkdir -p "$out"
 count=0
-for patch in "$ROOT/patches/$(linux_version "$tree")"/*.patch; do
+for patch in "$ROOT/patches/$(series_for "$tree")"/*.patch; do
 	say "$(basename "$patch")"
 	"$ROOT/ci/kernel/apply.sh" $((++count))
 	# Nothing selects the abstractions before the call does, so switch them on here.

@@ -2,12 +2,16 @@
 # SPDX-License-Identifier: GPL-2.0
 # Builds image and header packages into $DEB_DIR, from the test config or $CONFIG.
 
+# A server must get the backport's latest fixes.
+export REFRESH=${REFRESH:-yes}
+
 # shellcheck source=ci/kernel/kbuild.sh
 . "$(dirname "$0")/kbuild.sh"
 
 # The version of the distro's package that holds the source, such as 6.8.0-60.63, if one does.
 distro_version() {
 	local package
+	[ "$LINUX" != backports ] || exec cat "$WORK/packages/version"
 	package=$(dpkg-query -S "$LINUX" 2>/dev/null) || return 0
 	dpkg-query -Wf '${Version}' "${package%%:*}"
 }
@@ -48,6 +52,7 @@ compare_with_distro() {
 # Prints the files that CONFIG=distro stands for.
 distro_config() {
 	local newest
+	[ "$LINUX" != backports ] || exec ls "$WORK"/packages/usr/src/linux-config-*/config.amd64_none_amd64.xz
 	newest=$(compgen -G "$(query entries at-config)" | sort -V | tail -n 1) ||
 		die "found no config of the distro's kernel: name its file in CONFIG= (docs/servers.md)"
 	echo "$newest"

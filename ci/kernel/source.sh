@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # Puts a private copy of a Linux source into $WORK/linux, unless it is there.
-# LINUX is a tree, a tarball or a URL. SHA256 is a URL's or tarball's checksum.
+# LINUX is a tree, a tarball, a URL or "backports". SHA256 is a URL's or tarball's checksum.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
@@ -15,7 +15,10 @@ check_sha256() {
 	[ "$sum" = "${SHA256,,}" ] || die "$LINUX has the SHA-256 $sum, not $SHA256. Check both, and fetch it again"
 }
 
-if [[ $source == *://* ]]; then
+if [ "$source" = backports ]; then
+	"$ROOT/ci/kernel/backports.sh"
+	source=$(echo "$WORK"/packages/usr/src/linux-source-*.tar.*)
+elif [[ $source == *://* ]]; then
 	[ -n "$SHA256" ] || die "a URL needs a checksum: add SHA256=..."
 	source=$WORK/download-$SHA256
 	if [ ! -f "$source" ]; then
@@ -28,7 +31,7 @@ if [[ $source == *://* ]]; then
 	fi
 fi
 
-[ -e "$source" ] || die "no Linux source at $source. LINUX= takes 6.8, a tree, a tarball or a URL"
+[ -e "$source" ] || die "no Linux source at $source. LINUX= takes 6.8, backports, a tree, a tarball or a URL"
 if [ -d "$source" ]; then
 	[ -z "$SHA256" ] || die "SHA256 is for a tarball or a URL, and $source is a directory"
 	[ -f "$source/Kbuild" ] || die "$source is not the top of a Linux source tree"
@@ -51,8 +54,7 @@ fi
 top=$(find "$WORK/unpack" -maxdepth 2 -name Kbuild -printf '%d %h\n' | sort | sed -n '1s/^. //p')
 [ -n "$top" ] || die "$LINUX holds no Linux source tree"
 version=$(linux_version "$top")
-[ -d "$ROOT/patches/${version:-none}" ] ||
-	die "$LINUX is Linux $version. There are series for: $(cd "$ROOT/patches" && echo *)"
+[[ $version =~ ^[0-9]+\.[0-9]+$ ]] || die "the Makefile in $LINUX names no version of Linux"
 [ ! -e "$top/mm/move_pages2" ] || die "$LINUX has the series already: give an unpatched tree"
 mv "$top" "$WORK/linux"
 rm -rf "$WORK/unpack"
@@ -61,4 +63,6 @@ rm -rf "$WORK/unpack"
 if [ -e "$WORK/linux/.config" ] || [ -d "$WORK/linux/include/config" ]; then
 	make -s -C "$WORK/linux" mrproper
 fi
+series=$(series_for "$WORK/linux")
+[ "$series" = "$version" ] || say "Linux $version is untested, and has no series. Trying the nearest, patches/$series"
 echo "$stamp" >"$WORK/source.stamp"

@@ -6,7 +6,7 @@
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
 
-# For Linux 6.12, where the distro has none that is new enough
+# For Linux 6.12 and later, where the distro has none that is new enough
 BINDGEN=0.71.1
 : "${RUSTUP:=rustup}"
 
@@ -67,7 +67,7 @@ pinned_bindgen() {
 }
 
 [ "${SETUP:-yes}" != no ] || exit 0
-if [ "$(linux_version "$tree")" = 6.8 ]; then
+if [ "$(series_for "$tree")" = 6.8 ]; then
 	named RUSTC || pinned_rust "$("$tree/scripts/min-tool-version.sh" rustc)"
 	named BINDGEN || pinned_bindgen "$("$tree/scripts/min-tool-version.sh" bindgen)"
 else
