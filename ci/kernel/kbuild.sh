@@ -28,6 +28,8 @@ kmake+=("${chosen[@]}")
 choose() {
 	out=$WORK/test
 	configs=("$ROOT/ci/kernel/config/test.config" "$ROOT/Kconfig.fragment")
+	! grep -qs '!ARCH_HAS_PREEMPT_LAZY' "$tree/kernel/Kconfig.preempt" ||
+		configs+=("$ROOT/ci/kernel/config/lazy-preemption.config")
 	case $1 in
 	debug)
 		out=$WORK/debug
@@ -69,8 +71,8 @@ rustc_version() {
 check_toolchain() {
 	local have need
 	have=$(rustc_version) need=$("$tree/scripts/min-tool-version.sh" rustc)
-	[ "$(linux_version "$tree")" != 6.8 ] || [ "$have" = "$need" ] ||
-		die "this Linux 6.8 builds with rustc $need only, not $have. Name that one in KMAKE, or leave RUSTC and SETUP unset (docs/building.md)"
+	[ "$(series_for "$tree")" != 6.8 ] || [ "$have" = "$need" ] ||
+		die "this Linux $(linux_version "$tree") builds with rustc $need only, not $have. Name that one in KMAKE, or leave RUSTC and SETUP unset (docs/building.md)"
 	kbuild -s rustavailable >/dev/null || die "the Rust toolchain does not fit this kernel: see above"
 }
 

@@ -17,6 +17,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 ADDED = ROOT / "linux-6.8.0"
+# Only kernels whose own Rust lacks those abstractions get these.
+STAND_INS = "stand_ins"
 SECTION = re.compile(r"^(?=diff --git )", re.MULTILINE)
 
 
@@ -92,7 +94,7 @@ def main() -> None:
             shutil.copytree(ADDED, files, dirs_exist_ok=True)
             covered = update(sorted(series.glob("*.patch")), Path(files))
         for name in sources:
-            if covered.count(name) != 1:
+            if covered.count(name) != 1 and (name in covered or STAND_INS not in name):
                 sys.exit(
                     f"error: {covered.count(name)} patches in {series.relative_to(ROOT)} add "
                     f"{name}. End one with the line: diff --git a/{name} b/{name}"

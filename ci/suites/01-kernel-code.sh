@@ -6,12 +6,14 @@
 . "$(dirname "$0")/../lib.sh"
 
 check "kernel code: the Rust objects call no panic function and have small frames" ci/test/kernel-check.sh no-panic
-check "kernel code: clippy is clean for Rust 1.74" ci/test/kernel-check.sh clippy
+check "kernel code: clippy is clean" ci/test/kernel-check.sh clippy
+# The series is posted against current Linux, which has Rust abstractions for mm.
+[ ! -e "$WORK/linux/rust/kernel/mm.rs" ] || check "kernel code: rustdoc is clean" ci/test/kernel-check.sh rustdoc
 check "kernel code: builds in a tree that has renamed hugetlb's functions" ci/test/kernel-check.sh renamed
 check "kernel code: sleeping under a page table lock does not compile" \
 	fails_with 'E0499.*caller' ci/test/kernel-check.sh sleep-under-lock
 check "kernel code: another type for mm_lock_seq does not compile" \
-	fails_with '_Generic' ci/test/kernel-check.sh sequence-type
+	fails_with 'static assertion failed' ci/test/kernel-check.sh sequence-type
 
 debian=/usr/src/linux-config-6.12/config.amd64_none_amd64.xz
 # Only Debian has that config, and the kernel that goes with it.

@@ -9,18 +9,19 @@
 dir=$(mktemp -d)
 trap 'rm -rf "$dir"' EXIT
 
-# tree NAME MINOR: just the files that the series touches, calling itself 6.MINOR.
+# tree NAME VERSION: just the files that the series touches, calling itself that version.
 tree() {
 	cp -r "$WORK/pristine" "$dir/$1"
 	find "$dir/$1" -empty -delete
 	(cd "$WORK/linux" && cp --parents Kbuild scripts/min-tool-version.sh "$dir/$1")
-	printf 'VERSION = 6\nPATCHLEVEL = %s\n' "$2" >"$dir/$1/Makefile"
+	printf 'VERSION = %s\nPATCHLEVEL = %s\n' "${2%.*}" "${2#*.}" >"$dir/$1/Makefile"
 }
-minor=$(linux_version "$WORK/linux" | cut -d. -f2)
-tree good "$minor"
-tree old 1
-tree broken "$minor" && echo '/* rewritten */' >"$dir/broken/mm/migrate.c"
-tree pinned 8 && printf '#!/bin/sh\necho 1.74.1\n' >"$dir/pinned/scripts/min-tool-version.sh"
+version=$(series_for "$WORK/linux")
+tree good "$version"
+tree next "${version%.*}.$((${version#*.} + 1))"
+tree nameless none
+tree broken "$version" && echo '/* rewritten */' >"$dir/broken/mm/migrate.c"
+tree pinned 6.8 && printf '#!/bin/sh\necho 1.74.1\n' >"$dir/pinned/scripts/min-tool-version.sh"
 tar -C "$dir" -czf "$dir/good.tar.gz" good
 head -c 20000 "$dir/good.tar.gz" >"$dir/cut.tar.gz"
 sum=$(sha256sum <"$dir/good.tar.gz" | cut -d' ' -f1)
@@ -34,6 +35,19 @@ patched() {
 
 tree_is_untouched() {
 	cp -a "$dir/good" "$dir/before" && patched "$dir/good" && diff -r "$dir/before" "$dir/good"
+}
+
+next_version_is_tried() {
+	patched "$dir/next" 2>"$dir/said"
+	grep "is untested, and has no series. Trying the nearest, patches/$version" "$dir/said"
+}
+
+# nearest VERSION:SERIES...
+nearest() {
+	for pair; do
+		tree "$pair" "${pair%:*}"
+		[ "$(series_for "$dir/$pair")" = "${pair#*:}" ]
+	done
 }
 
 wrong_compiler() { WORK=$dir/work68 LINUX=$dir/pinned SHA256='' SETUP=no KMAKE='' ci/kernel/build.sh stock; }
@@ -66,8 +80,10 @@ check "source: a URL needs a checksum" fails_with 'SHA256=' patched "file://$dir
 check "source: a wrong checksum" fails_with "has the SHA-256 $sum" patched "file://$dir/good.tar.gz" 00
 check "source: a cut-off tarball" fails_with 'not a whole tar' patched "$dir/cut.tar.gz"
 check "source: not a Linux tree" fails_with 'not the top' patched "$dir/good/mm"
-check "source: a version without a series" fails_with 'is Linux 6.1\. ' patched "$dir/old"
-check "source: a patch that doesn't apply" fails_with '0001.* does not apply' patched "$dir/broken"
+check "source: a Makefile without a version" fails_with 'names no version' patched "$dir/nameless"
+check "source: a version without a series tries the nearest" next_version_is_tried
+check "source: which series is the nearest" nearest 5.15:6.8 6.9:6.8 6.10:6.12 6.15:6.12 6.17:7.0 7.0:7.0 7.2:7.0 7.3:7.3 7.10:7.3
+check "source: a patch that doesn't apply" fails_with "patches/$version/0001.* does not apply" patched "$dir/broken"
 check "source: 6.8 with another compiler" fails_with 'rustc 1.74.1 only' wrong_compiler
 check "source: a second make kernel builds nothing" nothing_to_do
 check "series: an edit that is not in patches/ is noticed" stale_series

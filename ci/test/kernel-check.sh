@@ -29,8 +29,15 @@ edit_for_now() {
 case $1 in
 clippy)
 	rm -f "$out"/{rust/kernel.o,mm/move_pages2/move_pages2.o}
-	build_cleanly CLIPPY=1 CLIPPY_CONF_DIR="$ROOT/ci/test/clippy" mm/move_pages2/
+	# A tree that names its oldest Rust keeps its own settings. The others check for 1.74.
+	settings=$ROOT/ci/test/clippy
+	! grep -qs '^msrv = "1.[89]' "$tree/.clippy.toml" || settings=$tree
+	build_cleanly CLIPPY=1 CLIPPY_CONF_DIR="$settings" mm/move_pages2/
 	[ "$(grep -cE 'CLIPPY.* (rust/kernel|mm/move_pages2/move_pages2)\.o' "$out/log")" -eq 2 ]
+	;;
+rustdoc)
+	build_cleanly rustdoc
+	ls "$out/Documentation/output/rust/rustdoc/kernel/pagemove/index.html"
 	;;
 no-panic)
 	# Overflow checks are on, so an unchecked sum would show as a call too.
@@ -64,7 +71,7 @@ headers)
 	kbuild_quietly headers
 	;;
 distro)
-	mapfile -t glue < <(cd "$ROOT/linux-6.8.0" && printf '%s\n' mm/pagemove/*.c)
-	build_cleanly mm/move_pages2/ mm/{migrate,rmap,swap}.o kernel/seccomp.o "${glue[@]/%.c/.o}"
+	mapfile -t glue < <(cd "$tree" && printf '%s\n' mm/pagemove/*.c && grep -l lru_add_drain_start mm/*.c)
+	build_cleanly mm/move_pages2/ mm/{migrate,rmap}.o kernel/seccomp.o "${glue[@]/%.c/.o}"
 	;;
 esac

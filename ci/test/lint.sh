@@ -25,7 +25,7 @@ ci/kernel/source.sh
 # interface prescribes ENOSYS.
 # Inside a repository, checkpatch would take a tracked patch for a source file.
 find "$ROOT/patches" -name '*.patch' -type f | sort | env -C / xargs -n 3 -P "$(nproc)" \
-	"$WORK/linux/scripts/checkpatch.pl" --root="$WORK/linux" --quiet \
+	"$WORK/linux/scripts/checkpatch.pl" --root="$WORK/linux" --quiet --strict \
 	--ignore FILE_PATH_CHANGES,ENOSYS
 
 say "rustfmt"

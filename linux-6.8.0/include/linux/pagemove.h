@@ -57,7 +57,7 @@ struct pagemove_caller {
  */
 struct pagemove_table {
 	struct vm_area_struct *vma;
-	spinlock_t *ptl;
+	spinlock_t *ptl; /* held */
 	void *entry;
 	uintptr_t start;
 	uintptr_t end;
@@ -146,12 +146,7 @@ struct pagemove_fault {
 };
 
 /* mm/pagemove/caller.c */
-void *pagemove_alloc(size_t size);
-bool pagemove_copy_in(void *to, uintptr_t from, size_t size);
-bool pagemove_copy_out(uintptr_t to, const void *from, size_t size);
 struct pagemove_caller pagemove_current(void);
-int pagemove_mmap_lock(struct mm_struct *mm);
-void pagemove_mmap_unlock(struct mm_struct *mm);
 u64 pagemove_mmap_stamp(struct mm_struct *mm);
 bool pagemove_may_move_all(void);
 bool pagemove_killed(void);
@@ -194,8 +189,8 @@ bool pagemove_claim(struct folio *folio);
 void pagemove_unlink(struct folio *const *folios, size_t nr);
 void pagemove_putback(struct folio *folio);
 void pagemove_drain_local(void);
-unsigned long pagemove_drain_start(void);
-int pagemove_drain_wait(unsigned long ticket, u32 usecs);
+u64 pagemove_drain_start(void);
+int pagemove_drain_wait(u64 ticket, u32 usecs);
 bool pagemove_trylock(struct folio *folio);
 int pagemove_lock(struct folio *folio);
 void pagemove_unlock(struct folio *folio);

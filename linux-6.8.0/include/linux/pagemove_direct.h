@@ -43,7 +43,6 @@ enum pagemove_access {
 };
 
 /* mm/pagemove/direct.c */
-bool pagemove_mmap_trylock(struct mm_struct *mm);
 bool pagemove_mmap_contended(struct mm_struct *mm);
 bool pagemove_mmap_writes(struct mm_struct *mm, u32 *writes);
 bool pagemove_has_notifiers(struct mm_struct *mm);

@@ -26,22 +26,26 @@ static inline const struct placement *current_placement(void)
 	return NULL;
 }
 
-/* Page tables, metadata and whatever reclaim needs are not placed, and so can't fail by it. */
+/* Page tables and whatever reclaim needs are not placed. */
 static inline bool is_placed(gfp_t gfp)
 {
-	const gfp_t user = __GFP_HARDWALL | __GFP_HIGHMEM | __GFP_MOVABLE;
-
-	return (gfp & (user | __GFP_NOFAIL)) == user && !(current->flags & PF_MEMALLOC);
+	return (gfp & (__GFP_HARDWALL | __GFP_NOFAIL)) == __GFP_HARDWALL &&
+	       !(current->flags & PF_MEMALLOC);
 }
 
-/* __GFP_THISNODE also keeps the OOM killer away. */
-static inline struct page *alloc_placed(const struct placement *placement, gfp_t gfp,
-					unsigned int order)
+/*
+ * Ties an allocation to its node, which also keeps the OOM killer away. Returns
+ * false if it is too large. For metadata and pages that can't move, the node
+ * stays a preference, so that they can't fail by it.
+ */
+static inline bool tie_to_node(const struct placement *placement, gfp_t *gfp, unsigned int order)
 {
-	if (order > placement->max_order)
-		return NULL;
-	gfp |= __GFP_THISNODE | __GFP_NOWARN | (order ? __GFP_NORETRY : 0);
-	return __alloc_pages(gfp, order, placement->nid, NULL);
+	const gfp_t ordinary = __GFP_HIGHMEM | __GFP_MOVABLE;
+
+	if ((*gfp & ordinary) != ordinary)
+		return true;
+	*gfp |= __GFP_THISNODE | __GFP_NOWARN | (order ? __GFP_NORETRY : 0);
+	return order <= placement->max_order;
 }
 
 #endif /* _LINUX_PLACEMENT_H */

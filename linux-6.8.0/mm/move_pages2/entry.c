@@ -120,7 +120,8 @@ SYSCALL_DEFINE6(move_pages2, unsigned long, count, const void __user * __user *,
 
 #endif
 
-static struct ctl_table move_pages2_sysctls[] = {
+/* Entries of struct ctl_table, which are const in the kernels that allow it. */
+static typeof(*((struct ctl_table_header *)NULL)->ctl_table) move_pages2_sysctls[] = {
 	{
 		.procname	= "move_pages2_enabled",
 		.data		= &enabled,

@@ -4,20 +4,30 @@ obj-y += direct.o replace.o
 obj-y += shmem.o
 obj-y += live.o
 
+obj-$(CONFIG_PAGEMOVE_STAND_INS) += stand_ins.o
+
 # Stable and distro kernels backport renames, so a version number says little.
 # $(call have,file,name) defines HAVE_name if the file declares that function.
 have = $(shell grep -qsE '^[a-z].*[ *]$(2)\b' $(srctree)/$(1) && echo -DHAVE_$(2))
+# $(call says,file,pattern,name) defines HAVE_name if a line of the file matches.
+says = $(shell grep -qsE '$(2)' $(srctree)/$(1) && echo -DHAVE_$(3))
 
-features := $(call have,include/linux/huge_mm.h,min_order_for_split)
+features := $(call have,arch/x86/include/asm/pgtable.h,pte_uffd)
+features += $(call have,include/linux/huge_mm.h,min_order_for_split)
 features += $(call have,include/linux/hugetlb.h,folio_isolate_hugetlb)
 features += $(call have,include/linux/hugetlb.h,folio_putback_hugetlb)
+features += $(call have,include/linux/leafops.h,softleaf_from_pte)
+features += $(call have,include/linux/memcontrol.h,lruvec_unlock_irq)
 features += $(call have,include/linux/mm.h,folio_likely_mapped_shared)
 features += $(call have,include/linux/mm.h,folio_maybe_mapped_shared)
 features += $(call have,include/linux/mm.h,folio_mc_copy)
 features += $(call have,include/linux/mm.h,folio_zero_user)
+features += $(call have,include/linux/mm.h,mapping_rmap_tree_insert)
+features += $(call have,include/linux/page_owner.h,folio_set_owner_migrate_reason)
 features += $(call have,mm/migrate.c,folio_expected_refs)
-features += $(shell grep -qs 'bool partially_mapped' $(srctree)/include/linux/huge_mm.h && \
-		echo -DHAVE_UNDERUSED_THP)
+features += $(call says,include/linux/gfp.h,struct list_head .page_list,BULK_LIST)
+features += $(call says,include/linux/huge_mm.h,bool partially_mapped,UNDERUSED_THP)
+features += $(call says,mm/rmap.c,ubc_flush_pending.*pteval. address. address,FLUSH_RANGES)
 features += $(shell sed -n '/^struct migration_target_control/,/^}/s/.* reason;.*/-DHAVE_TARGET_REASON/p' \
 		$(srctree)/mm/internal.h)
 

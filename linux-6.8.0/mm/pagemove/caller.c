@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Rust glue: the calling task's memory, lock, signals and nodes. */
+/* Rust glue: the calling task's address space, signals and nodes. */
 
 #include <linux/capability.h>
 #include <linux/cpuset.h>
@@ -7,47 +7,14 @@
 #include <linux/mmap_lock.h>
 #include <linux/pagemove.h>
 #include <linux/sched/signal.h>
-#include <linux/slab.h>
 #include <linux/uaccess.h>
 #include <linux/user_namespace.h>
 
 #include "compat.h"
 
-/* Charged to the caller's cgroup, and fails where GFP_KERNEL would OOM-kill. */
-void *pagemove_alloc(size_t size)
-{
-	const gfp_t gfp = GFP_KERNEL_ACCOUNT | __GFP_NOWARN;
-	void *memory = NULL;
-
-	/* __GFP_RETRY_MAYFAIL would rather compact than fall back to vmalloc. */
-	if (size > PAGE_SIZE << PAGE_ALLOC_COSTLY_ORDER)
-		memory = kvmalloc(size, gfp | __GFP_NORETRY);
-	return memory ?: kvmalloc(size, gfp | __GFP_RETRY_MAYFAIL);
-}
-
-bool pagemove_copy_in(void *to, uintptr_t from, size_t size)
-{
-	return !copy_from_user(to, (const void __user *)from, size);
-}
-
-bool pagemove_copy_out(uintptr_t to, const void *from, size_t size)
-{
-	return !copy_to_user((void __user *)to, from, size);
-}
-
 struct pagemove_caller pagemove_current(void)
 {
 	return (struct pagemove_caller){ current->mm, untagged_addr(ULONG_MAX) };
-}
-
-int pagemove_mmap_lock(struct mm_struct *mm)
-{
-	return mmap_read_lock_killable(mm);
-}
-
-void pagemove_mmap_unlock(struct mm_struct *mm)
-{
-	mmap_read_unlock(mm);
 }
 
 /*

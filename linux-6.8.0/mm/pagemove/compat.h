@@ -4,10 +4,66 @@
 #define _MM_PAGEMOVE_COMPAT_H
 
 #include <linux/hugetlb.h>
+#include <linux/memcontrol.h>
 #include <linux/mm.h>
+#include <linux/page_owner.h>
 #include <linux/pagemap.h>
+#include <linux/swap.h>
+#include <linux/swapops.h>
+#include <linux/userfaultfd_k.h>
 
 #include "../internal.h"
+
+/* The glue uses the latest names. */
+
+#ifdef HAVE_softleaf_from_pte
+#include <linux/leafops.h>
+#else
+#define softleaf_t				swp_entry_t
+#define softleaf_is_migration(entry)		is_migration_entry(entry)
+#define softleaf_is_migration_dirty(entry)	is_migration_entry_dirty(entry)
+#define softleaf_is_migration_write(entry)	is_writable_migration_entry(entry)
+#define softleaf_is_migration_young(entry)	is_migration_entry_young(entry)
+#define pmd_is_migration_entry(pmd)		is_pmd_migration_entry(pmd)
+#define pte_is_marker(pte)			is_pte_marker(pte)
+/* Stable kernels have taken over these two. Unlike the real one, the first checks nothing. */
+#ifndef softleaf_from_pte
+#define softleaf_from_pte(pte)			pte_to_swp_entry(pte)
+#define softleaf_to_pfn(entry)			swp_offset_pfn(entry)
+#endif
+#endif
+
+static inline bool pte_is_migration(pte_t pte)
+{
+	return !pte_present(pte) && !pte_none(pte) && softleaf_is_migration(softleaf_from_pte(pte));
+}
+
+#ifndef HAVE_pte_uffd
+#define pte_uffd(pte)				pte_uffd_wp(pte)
+#define pte_mkuffd(pte)				pte_mkuffd_wp(pte)
+#define pte_swp_uffd(pte)			pte_swp_uffd_wp(pte)
+#define pte_swp_mkuffd(pte)			pte_swp_mkuffd_wp(pte)
+#endif
+
+#ifndef VM_UFFD_RWP
+#define userfaultfd_rwp(vma)			((void)(vma), false)
+#endif
+
+#ifndef HAVE_mapping_rmap_tree_insert
+#define mapping_rmap_tree_iter_first(mapping, first, last) \
+	vma_interval_tree_iter_first(&(mapping)->i_mmap, first, last)
+#define mapping_rmap_tree_iter_next(vma, first, last) \
+	vma_interval_tree_iter_next(vma, first, last)
+#endif
+
+#ifndef HAVE_lruvec_unlock_irq
+#define lruvec_unlock_irq(lruvec)		unlock_page_lruvec_irq(lruvec)
+#endif
+
+#ifndef HAVE_folio_set_owner_migrate_reason
+#define folio_set_owner_migrate_reason(folio, reason) \
+	set_page_owner_migrate_reason(&(folio)->page, reason)
+#endif
 
 #ifndef HAVE_folio_isolate_hugetlb
 #define folio_isolate_hugetlb(folio, list)	isolate_hugetlb(folio, list)
@@ -26,6 +82,28 @@ static inline void set_target_reason(struct migration_target_control *control)
 {
 #ifdef HAVE_TARGET_REASON
 	control->reason = MR_SYSCALL;
+#endif
+}
+
+/* Fills the null pointers at the start of @pages, and returns how many. */
+static inline size_t alloc_bulk(gfp_t gfp, int nid, nodemask_t *nodes, struct page **pages,
+				size_t nr)
+{
+#ifdef HAVE_BULK_LIST
+	return __alloc_pages_bulk(gfp, nid, nodes, nr, NULL, pages);
+#else
+	return __alloc_pages_bulk(gfp, nid, nodes, nr, pages);
+#endif
+}
+
+/* Has try_to_unmap_flush() flush the range, in which @pte was cleared. */
+static inline void flush_later(struct mm_struct *mm, pte_t pte, unsigned long start,
+			       unsigned long end)
+{
+#ifdef HAVE_FLUSH_RANGES
+	set_tlb_ubc_flush_pending(mm, pte, start, end);
+#else
+	set_tlb_ubc_flush_pending(mm, pte, start);
 #endif
 }
 
@@ -92,6 +170,14 @@ static inline void queue_underused(struct folio *folio)
 #endif
 }
 
+/* Whether removing a mapping of the large @folio would find none of its pages unmapped. */
+static inline bool mapped_in_full(struct folio *folio)
+{
+	if (IS_ENABLED(CONFIG_NO_PAGE_MAPCOUNT))
+		return folio_mapcount(folio) >= folio_nr_pages(folio);
+	return folio_nr_pages_mapped(folio) == folio_nr_pages(folio);
+}
+
 /* Takes back the mark that has migration and the shrinker split a folio, where there is one. */
 static inline void clear_partially_mapped(struct folio *folio)
 {
@@ -114,22 +200,14 @@ static inline void clear_large(struct folio *folio, unsigned long addr)
 #endif
 
 #ifdef CONFIG_PER_VMA_LOCK
-static inline u32 read_int_seq(const int *seq)
-{
-	return *seq;
-}
-
-static inline u32 read_seqcount_seq(const seqcount_t *seq)
-{
-	return seq->sequence;
-}
-
 /* Does not compile if the field gets a third type. */
 static inline u32 mmap_write_seq(struct mm_struct *mm)
 {
-	typeof(mm->mm_lock_seq) *seq = &mm->mm_lock_seq;
+	static_assert(__same_type(mm->mm_lock_seq, int) ||
+		      __same_type(mm->mm_lock_seq, seqcount_t));
+	static_assert(offsetof(seqcount_t, sequence) == 0);
 
-	return _Generic(*seq, int : read_int_seq, seqcount_t : read_seqcount_seq)(seq);
+	return *(const u32 *)&mm->mm_lock_seq;
 }
 #endif
 

@@ -24,11 +24,6 @@
 #include "lru.h"
 #include "parked.h"
 
-bool pagemove_mmap_trylock(struct mm_struct *mm)
-{
-	return mmap_read_trylock(mm);
-}
-
 bool pagemove_mmap_contended(struct mm_struct *mm)
 {
 	return mmap_lock_is_contended(mm);
@@ -62,8 +57,8 @@ size_t pagemove_alloc_bulk(int nid, struct folio **folios, size_t nr)
 		return !!folios[0];
 	}
 	memset(folios, 0, nr * sizeof(*folios));
-	return __alloc_pages_bulk(GFP_MIGRATE_TARGET, nid, &node_states[N_POSSIBLE], nr, NULL,
-				  (struct page **)folios);
+	return alloc_bulk(GFP_MIGRATE_TARGET, nid, &node_states[N_POSSIBLE],
+			  (struct page **)folios, nr);
 }
 
 bool pagemove_pte_maps(pte_t *ptep, struct folio *folio)
@@ -132,6 +127,8 @@ void pagemove_count_mapped(struct folio *const *folios, size_t nr, int sign)
 {
 	size_t first = 0;
 
+	/* A cgroup that goes away hands its pages to its parent, under RCU. */
+	rcu_read_lock();
 	for (size_t i = 1; i <= nr; i++) {
 		if (i < nr && folio_nid(folios[i]) == folio_nid(folios[first]) &&
 		    folio_memcg(folios[i]) == folio_memcg(folios[first]))
@@ -139,6 +136,7 @@ void pagemove_count_mapped(struct folio *const *folios, size_t nr, int sign)
 		lruvec_stat_mod_folio(folios[first], NR_ANON_MAPPED, sign * (int)(i - first));
 		first = i;
 	}
+	rcu_read_unlock();
 }
 
 void pagemove_drain_mlocked(void)
@@ -157,8 +155,8 @@ void pagemove_flush_range(const struct pagemove_table *table, uintptr_t first, u
  */
 void pagemove_flush_later(const struct pagemove_table *table)
 {
-	set_tlb_ubc_flush_pending(table->vma->vm_mm, pte_mkdirty(pfn_pte(0, PAGE_SHARED)),
-				  table->start);
+	flush_later(table->vma->vm_mm, pte_mkdirty(pfn_pte(0, PAGE_SHARED)), table->start,
+		    table->end);
 }
 
 void pagemove_flush(void)
@@ -187,13 +185,13 @@ bool pagemove_copy(struct folio *dst, struct folio *src)
  */
 bool pagemove_take_over(struct folio *dst, struct folio *src)
 {
-	if (folio_migrate_mapping(NULL, dst, src, 0) != MIGRATEPAGE_SUCCESS)
+	if (folio_migrate_mapping(NULL, dst, src, 0))
 		return false;
 
 	/* Nobody knows of dst yet, as when a new folio enters the page cache. */
 	__folio_set_locked(dst);
 	folio_migrate_flags(dst, src);
-	set_page_owner_migrate_reason(&dst->page, MR_SYSCALL);
+	folio_set_owner_migrate_reason(dst, MR_SYSCALL);
 	return true;
 }
 
@@ -232,6 +230,17 @@ bool pagemove_pte_is(pte_t *ptep, pte_t pte)
 }
 
 /*
+ * @pte with the frame of @folio. pfn_pte() would refuse a shadow stack's entry.
+ * Against L1TF, an entry that allows no access holds its frame inverted.
+ */
+static pte_t pte_for(struct folio *folio, pte_t pte)
+{
+	phys_addr_t frame = PFN_PHYS(folio_pfn(folio)) ^ protnone_mask(pte_val(pte));
+
+	return __pte(pte_flags(pte) | (frame & PTE_PFN_MASK));
+}
+
+/*
  * Maps @dst as @pte mapped its source, and unlocks it. The reference becomes the
  * PTE's. pagemove_count_mapped() has counted it.
  */
@@ -244,7 +253,7 @@ void pagemove_unpark(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pt
 	if (exclusive)
 		SetPageAnonExclusive(&dst->page);
 	mlock_vma_folio(dst, vma);
-	set_pte_at(vma->vm_mm, addr, ptep, pfn_pte(folio_pfn(dst), pte_pgprot(pte)));
+	set_pte_at(vma->vm_mm, addr, ptep, keep_watched(vma, pte_for(dst, pte)));
 	folio_unlock(dst);
 }
 

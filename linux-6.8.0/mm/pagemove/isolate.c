@@ -61,12 +61,12 @@ void pagemove_drain_local(void)
 	lru_add_drain();
 }
 
-unsigned long pagemove_drain_start(void)
+u64 pagemove_drain_start(void)
 {
 	return lru_add_drain_start();
 }
 
-int pagemove_drain_wait(unsigned long ticket, u32 usecs)
+int pagemove_drain_wait(u64 ticket, u32 usecs)
 {
 	return lru_add_drain_wait(ticket, (u64)usecs * NSEC_PER_USEC);
 }

@@ -122,7 +122,7 @@ void pagemove_flush_span(struct mm_struct *mm, uintptr_t start, uintptr_t end)
  */
 bool pagemove_freeze(struct folio *dst, struct folio *src, u32 nr)
 {
-	if (folio_migrate_mapping(NULL, dst, src, unexpected_refs(nr)) != MIGRATEPAGE_SUCCESS ||
+	if (folio_migrate_mapping(NULL, dst, src, unexpected_refs(nr)) ||
 	    !folio_ref_freeze(src, nr + 1))
 		return false;
 
@@ -178,7 +178,7 @@ void pagemove_inherit(struct folio *dst, struct folio *src)
 	if (folio_test_hugetlb(src))
 		move_hugetlb_state(src, dst, MR_SYSCALL);
 	else
-		set_page_owner_migrate_reason(&dst->page, MR_SYSCALL);
+		folio_set_owner_migrate_reason(dst, MR_SYSCALL);
 }
 
 /* Enters the entries that point at @dst in the reverse map, and unlocks it. */

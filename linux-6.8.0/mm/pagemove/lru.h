@@ -9,6 +9,8 @@
 #include <linux/memcontrol.h>
 #include <linux/mm_inline.h>
 
+#include "compat.h"
+
 /* The locked lruvec, and the pages that the size of one of its lists lacks. */
 struct lru_run {
 	struct lruvec *lruvec;
@@ -52,7 +54,7 @@ static __always_inline void lru_run_end(struct lru_run *run)
 {
 	lru_run_settle(run);
 	if (run->lruvec)
-		unlock_page_lruvec_irq(run->lruvec);
+		lruvec_unlock_irq(run->lruvec);
 }
 
 #endif /* _MM_PAGEMOVE_LRU_H */

@@ -7,6 +7,8 @@
 #include <linux/swap.h>
 #include <linux/swapops.h>
 
+#include "compat.h"
+
 /* A migration entry that remembers the present @pte. */
 static __always_inline pte_t parked_pte(pte_t pte, enum pagemove_access access)
 {
@@ -22,7 +24,13 @@ static __always_inline pte_t parked_pte(pte_t pte, enum pagemove_access access)
 
 	parked = swp_entry_to_pte(entry);
 	parked = pte_soft_dirty(pte) ? pte_swp_mksoft_dirty(parked) : parked;
-	return pte_uffd_wp(pte) ? pte_swp_mkuffd_wp(parked) : parked;
+	return pte_uffd(pte) ? pte_swp_mkuffd(parked) : parked;
+}
+
+/* Userfaultfd may watch reads too, through an entry that allows no access. */
+static __always_inline pte_t keep_watched(struct vm_area_struct *vma, pte_t pte)
+{
+	return userfaultfd_rwp(vma) && pte_uffd(pte) ? pte_modify(pte, PAGE_NONE) : pte;
 }
 
 #endif /* _MM_PAGEMOVE_PARKED_H */

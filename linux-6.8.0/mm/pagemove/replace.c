@@ -62,8 +62,7 @@ static bool switch_mappings(struct folio *src, struct folio *dst)
 	try_to_migrate(src, TTU_BATCH_FLUSH);
 	try_to_unmap_flush();
 
-	done = !folio_mapped(src) &&
-	       folio_migrate_mapping(NULL, dst, src, 0) == MIGRATEPAGE_SUCCESS;
+	done = !folio_mapped(src) && !folio_migrate_mapping(NULL, dst, src, 0);
 	if (done)
 		folio_migrate_flags(dst, src);
 	if (done && !folio_test_hugetlb(dst)) {
@@ -101,7 +100,7 @@ bool pagemove_replace(struct folio *src, struct folio *dst)
 	if (folio_test_hugetlb(src))
 		move_hugetlb_state(src, dst, MR_SYSCALL);
 	else
-		set_page_owner_migrate_reason(&dst->page, MR_SYSCALL);
+		folio_set_owner_migrate_reason(dst, MR_SYSCALL);
 	pagemove_release_large(src);
 	return true;
 }

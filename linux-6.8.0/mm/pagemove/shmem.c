@@ -48,8 +48,8 @@ bool pagemove_next_mapper(struct address_space *mapping, size_t first, size_t la
 	struct vm_area_struct *vma = mapper->vma;
 
 	cond_resched();
-	vma = vma ? vma_interval_tree_iter_next(vma, first, last) :
-		    vma_interval_tree_iter_first(&mapping->i_mmap, first, last);
+	vma = vma ? mapping_rmap_tree_iter_next(vma, first, last) :
+		    mapping_rmap_tree_iter_first(mapping, first, last);
 	if (vma)
 		*mapper = (struct pagemove_mapper){
 			vma, vma->vm_start, vma->vm_pgoff, vma_pages(vma),
@@ -76,12 +76,12 @@ void pagemove_park(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_
 bool pagemove_take_over_shmem(struct folio *dst, struct folio *src)
 {
 	__folio_set_locked(dst);
-	if (folio_migrate_mapping(src->mapping, dst, src, 0) != MIGRATEPAGE_SUCCESS) {
+	if (folio_migrate_mapping(src->mapping, dst, src, 0)) {
 		__folio_clear_locked(dst);
 		return false;
 	}
 	folio_migrate_flags(dst, src);
-	set_page_owner_migrate_reason(&dst->page, MR_SYSCALL);
+	folio_set_owner_migrate_reason(dst, MR_SYSCALL);
 	src->mapping = NULL;
 	return true;
 }
@@ -90,23 +90,21 @@ bool pagemove_take_over_shmem(struct folio *dst, struct folio *src)
 bool pagemove_pte_parks(pte_t *ptep, struct folio *src)
 {
 	pte_t pte = ptep_get(ptep);
-	swp_entry_t entry = pte_to_swp_entry(pte);
 
-	return is_swap_pte(pte) && is_migration_entry(entry) &&
-	       swp_offset_pfn(entry) == folio_pfn(src);
+	return pte_is_migration(pte) && softleaf_to_pfn(softleaf_from_pte(pte)) == folio_pfn(src);
 }
 
 /* The PTE that maps the base page @dst as the migration entry @parked says. */
 static pte_t unparked_pte(struct vm_area_struct *vma, pte_t parked, struct folio *dst)
 {
 	pte_t pte = mk_pte(&dst->page, READ_ONCE(vma->vm_page_prot));
-	swp_entry_t entry = pte_to_swp_entry(parked);
+	softleaf_t entry = softleaf_from_pte(parked);
 
-	pte = is_migration_entry_young(entry) ? pte : pte_mkold(pte);
-	pte = is_migration_entry_dirty(entry) && folio_test_dirty(dst) ? pte_mkdirty(pte) : pte;
+	pte = softleaf_is_migration_young(entry) ? pte : pte_mkold(pte);
+	pte = softleaf_is_migration_dirty(entry) && folio_test_dirty(dst) ? pte_mkdirty(pte) : pte;
 	pte = pte_swp_soft_dirty(parked) ? pte_mksoft_dirty(pte) : pte_clear_soft_dirty(pte);
-	return is_writable_migration_entry(entry) ? pte_mkwrite(pte, vma) :
-	       pte_swp_uffd_wp(parked)		  ? pte_mkuffd_wp(pte) : pte;
+	return softleaf_is_migration_write(entry) ? pte_mkwrite(pte, vma) :
+	       pte_swp_uffd(parked)		  ? keep_watched(vma, pte_mkuffd(pte)) : pte;
 }
 
 /* Maps the locked @folio as the migration entry says, with a new reference. */

@@ -21,8 +21,22 @@ void pagemove_query(struct mm_struct *mm, const uintptr_t *addrs, int *status, s
 	do_pages_stat_array(mm, nr, (const void __user **)addrs, status);
 }
 
-static bool maps_cached_page(struct mm_struct *mm, unsigned long addr,
-			     struct address_space *mapping, pgoff_t index)
+static bool is_mapped(struct vm_area_struct *vma, unsigned long addr)
+{
+	struct pagemove_table table;
+	struct pagemove_page page;
+	int err;
+
+	if (!pagemove_table_lock(vma, addr, &table))
+		return false;
+	err = pagemove_table_read(&table, addr, &page);
+	pagemove_table_unlock(&table);
+	return !err;
+}
+
+/* A page that is mapped is left alone: userfaultfd could count the fault as an access. */
+static bool lacks_cached_page(struct mm_struct *mm, unsigned long addr,
+			      struct address_space *mapping, pgoff_t index)
 {
 	struct vm_area_struct *vma = vma_lookup(mm, addr);
 	struct folio *folio;
@@ -35,7 +49,7 @@ static bool maps_cached_page(struct mm_struct *mm, unsigned long addr,
 	if (IS_ERR(folio))
 		return false;
 	folio_put(folio);
-	return true;
+	return !is_mapped(vma, addr);
 }
 
 /*
@@ -56,7 +70,7 @@ void pagemove_refault(struct mm_struct *mm, uintptr_t addr, size_t nr)
 	index = linear_page_index(vma, addr);
 	addr = (addr & PAGE_MASK) - (index & (nr - 1)) * PAGE_SIZE;
 	for (index &= ~(nr - 1); nr; nr--, index++, addr += PAGE_SIZE)
-		if (maps_cached_page(mm, addr, vma->vm_file->f_mapping, index))
+		if (lacks_cached_page(mm, addr, vma->vm_file->f_mapping, index))
 			get_user_pages_remote(mm, addr, 1, FOLL_NOWAIT | FOLL_FORCE, NULL, NULL);
 }
 
@@ -127,7 +141,7 @@ void pagemove_table_unlock(const struct pagemove_table *table)
 
 static int why_not_present(pte_t pte)
 {
-	return is_swap_pte(pte) && is_migration_entry(pte_to_swp_entry(pte)) ? -EBUSY : -ENOENT;
+	return pte_is_migration(pte) ? -EBUSY : -ENOENT;
 }
 
 /*
@@ -164,7 +178,7 @@ int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 		pmd_t pmd = pmdp_get(table->entry);
 
 		if (!pmd_present(pmd))
-			return is_pmd_migration_entry(pmd) ? -EBUSY : -ENOENT;
+			return pmd_is_migration_entry(pmd) ? -EBUSY : -ENOENT;
 		addr &= PMD_MASK;
 		page = vm_normal_page_pmd(vma, addr, pmd);
 		write = pmd_write(pmd);
@@ -208,17 +222,19 @@ bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr)
 {
 	pte_t pte;
 
+	/* A device may hold a whole huge page. */
 	if (table->huge)
-		return false;
+		return !is_vm_hugetlb_page(table->vma) && !pmd_present(pmdp_get(table->entry));
 	pte = ptep_get(table_pte(table, addr));
-	return !pte_present(pte) && !pte_none_mostly(pte);
+	return !pte_present(pte) && !pte_none(pte) && !pte_is_marker(pte);
 }
 
 /* Whether a writable entry in @vma means that this thread, with its keys, may store anything. */
 bool pagemove_takes_stores(struct vm_area_struct *vma)
 {
 	return (vma->vm_flags & (VM_WRITE | VM_SHARED | VM_SHADOW_STACK)) == VM_WRITE &&
-	       !userfaultfd_wp(vma) && arch_vma_access_permitted(vma, true, false, false);
+	       !userfaultfd_wp(vma) && !userfaultfd_rwp(vma) &&
+	       arch_vma_access_permitted(vma, true, false, false);
 }
 
 /*
@@ -239,7 +255,7 @@ bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio)
  */
 void pagemove_keep_whole(struct folio *folio)
 {
-	if (!folio_test_hugetlb(folio) && folio_nr_pages_mapped(folio) == folio_nr_pages(folio))
+	if (!folio_test_hugetlb(folio) && mapped_in_full(folio))
 		clear_partially_mapped(folio);
 }
 

@@ -28,6 +28,7 @@
 
 mod bulk;
 mod caller;
+mod compat;
 mod direct;
 mod drain;
 mod fault;

@@ -20,6 +20,7 @@ groups:
   fault-injection  needs TOPOLOGY=tiered and the debug kernel
   gigantic         needs TOPOLOGY=sockets NODE_MB=4352 APPEND='hugepagesz=1G hugepages=0:1,1:1'
   memoryless       needs TOPOLOGY=sparse
+  read-watching    needs TOPOLOGY=tiered and a kernel with UFFD_FEATURE_RWP
   stock            needs a kernel without move_pages2";
 
 #[derive(Default)]

@@ -35,6 +35,7 @@ pub enum Group {
     FaultInjection,
     Gigantic,
     Memoryless,
+    ReadWatching,
     Stock,
 }
 
@@ -47,6 +48,7 @@ impl FromStr for Group {
             "fault-injection" => Ok(Self::FaultInjection),
             "gigantic" => Ok(Self::Gigantic),
             "memoryless" => Ok(Self::Memoryless),
+            "read-watching" => Ok(Self::ReadWatching),
             "stock" => Ok(Self::Stock),
             _ => Err(format!("no group '{name}'")),
         }
@@ -65,7 +67,7 @@ impl Group {
             fs::read_to_string(free).is_ok_and(|pages| pages == "1\n")
         };
         let lacking = match self {
-            Self::Core | Self::FaultInjection if !tiered => "TOPOLOGY=tiered",
+            Self::Core | Self::FaultInjection | Self::ReadWatching if !tiered => "TOPOLOGY=tiered",
             Self::FaultInjection if !Path::new("/proc/self/fail-nth").exists() => {
                 "the debug kernel"
             }

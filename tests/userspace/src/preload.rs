@@ -222,7 +222,9 @@ fn pages_on_no_lru_are_not_counted(path: Path) {
         call.pages = pages.as_ptr();
         pages
     });
-    assert_eq!(real.status, [2, -libc::EBUSY, 2]);
+    // Later kernels map the ring by frame number.
+    let due = [libc::EBUSY, libc::EFAULT].map(|errno| vec![2, -errno, 2]);
+    assert!(due.contains(&real.status), "{:?}", real.status);
 }
 
 /// Addresses in fours to nodes 1 and 2. `move_pages` calls the second one busy.

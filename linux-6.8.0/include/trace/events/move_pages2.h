@@ -9,43 +9,39 @@
 #include <linux/tracepoint.h>
 
 TRACE_EVENT(move_pages2,
+	    TP_PROTO(const struct move_pages2_args *args, const struct move_pages2_tally *tally,
+		     long ret),
 
-	TP_PROTO(const struct move_pages2_args *args, const struct move_pages2_tally *tally,
-		 long ret),
+	    TP_ARGS(args, tally, ret),
 
-	TP_ARGS(args, tally, ret),
+	    TP_STRUCT__entry(__field(unsigned long, entries)
+			     __field(unsigned long, moved)
+			     __field(unsigned long, in_place)
+			     __field(unsigned long, failed)
+			     __field(int, mode)
+			     __field(int, batch)
+			     __field(long, ret)
+			     __field(unsigned long, populated)
+			     __field(unsigned long, live)),
 
-	TP_STRUCT__entry(
-		__field(unsigned long,	entries)
-		__field(unsigned long,	moved)
-		__field(unsigned long,	in_place)
-		__field(unsigned long,	failed)
-		__field(int,		mode)
-		__field(int,		batch)
-		__field(long,		ret)
-		__field(unsigned long,	populated)
-		__field(unsigned long,	live)
-	),
+	    TP_fast_assign(__entry->entries = args->count;
+			   __entry->moved = tally->moved;
+			   __entry->in_place = tally->in_place;
+			   __entry->failed = tally->failed;
+			   __entry->mode = args->mode;
+			   __entry->batch = tally->batch;
+			   __entry->ret = ret;
+			   __entry->populated = tally->populated;
+			   __entry->live = tally->live;),
 
-	TP_fast_assign(
-		__entry->entries	= args->count;
-		__entry->moved		= tally->moved;
-		__entry->in_place	= tally->in_place;
-		__entry->failed		= tally->failed;
-		__entry->mode		= args->mode;
-		__entry->batch		= tally->batch;
-		__entry->ret		= ret;
-		__entry->populated	= tally->populated;
-		__entry->live		= tally->live;
-	),
-
-	TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld populated=%lu live=%lu flags=%s",
-		  __entry->entries, __entry->moved, __entry->in_place, __entry->failed,
-		  __entry->mode, __entry->batch, __entry->ret, __entry->populated, __entry->live,
-		  __print_flags(__entry->mode & ~0xff, "|",
-				{ MOVE_PAGES2_SHARED, "SHARED" },
-				{ MOVE_PAGES2_POPULATE, "POPULATE" },
-				{ MOVE_PAGES2_LIVE, "LIVE" }))
+	    TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld populated=%lu live=%lu flags=%s",
+		      __entry->entries, __entry->moved, __entry->in_place, __entry->failed,
+		      __entry->mode, __entry->batch, __entry->ret, __entry->populated,
+		      __entry->live,
+		      __print_flags(__entry->mode & ~0xff, "|",
+				    { MOVE_PAGES2_SHARED, "SHARED" },
+				    { MOVE_PAGES2_POPULATE, "POPULATE" },
+				    { MOVE_PAGES2_LIVE, "LIVE" }))
 );
 
 #endif /* _TRACE_MOVE_PAGES2_H */

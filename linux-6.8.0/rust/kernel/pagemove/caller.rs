@@ -2,9 +2,10 @@
 
 //! The task that makes a system call, and its mmap lock.
 
+use super::compat::{self, MmWithUser};
 use crate::{
     bindings,
-    error::{code::EINTR, to_result, Result},
+    error::{code::EINTR, Result},
 };
 
 /// The current task, at a point where it holds no lock and so may sleep.
@@ -69,10 +70,23 @@ impl Caller {
     /// Takes the mmap lock for reading. Fails with `EINTR` on a fatal signal.
     #[inline]
     pub fn read(&mut self) -> Result<MmapReadGuard<'_>> {
-        // SAFETY: By the type invariants, the mm is alive.
-        to_result(unsafe { bindings::pagemove_mmap_lock(self.raw_mm()) })?;
-        // SAFETY: The lock was just taken.
-        Ok(unsafe { MmapReadGuard::adopt(self) })
+        // SAFETY: By the type invariants, the task is a user of the mm while `self` is borrowed.
+        let mm = unsafe { MmWithUser::from_raw(self.raw_mm()) };
+        Ok(MmapReadGuard {
+            _held: mm.mmap_read_lock_killable()?,
+            caller: self,
+        })
+    }
+
+    /// Takes the mmap lock for reading, if that takes no wait.
+    #[inline]
+    pub(super) fn try_read(&mut self) -> Option<MmapReadGuard<'_>> {
+        // SAFETY: By the type invariants, the task is a user of the mm while `self` is borrowed.
+        let mm = unsafe { MmWithUser::from_raw(self.raw_mm()) };
+        Some(MmapReadGuard {
+            _held: mm.mmap_read_trylock()?,
+            caller: self,
+        })
     }
 
     /// Stores the node of each address, or an errno, as `move_pages(2)` does.
@@ -110,24 +124,17 @@ impl Caller {
     }
 }
 
-/// Proof that the mmap lock is held for reading. Dropping it unlocks.
+/// The caller while it holds its mmap lock for reading. Dropping it unlocks.
 ///
 /// # Invariants
 ///
-/// The guard owns one read hold on the mmap lock of `caller`.
+/// `_held` is for the mm of `caller`.
 pub struct MmapReadGuard<'a> {
     caller: &'a mut Caller,
+    _held: compat::MmapReadGuard<'a>,
 }
 
-impl<'a> MmapReadGuard<'a> {
-    /// # Safety
-    ///
-    /// A read hold on the mmap lock of `caller` passes to the guard.
-    #[inline]
-    pub(super) unsafe fn adopt(caller: &'a mut Caller) -> Self {
-        Self { caller }
-    }
-
+impl MmapReadGuard<'_> {
     /// Lets other tasks run if they are due.
     #[inline]
     pub fn resched(&mut self) {
@@ -151,14 +158,6 @@ impl<'a> MmapReadGuard<'a> {
     #[inline]
     pub(super) fn raw_mm(&self) -> *mut bindings::mm_struct {
         self.caller.raw_mm()
-    }
-}
-
-impl Drop for MmapReadGuard<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        // SAFETY: By the type invariants, the guard owns a read hold.
-        unsafe { bindings::pagemove_mmap_unlock(self.raw_mm()) }
     }
 }
 

@@ -285,7 +285,7 @@ unsafe fn fill_and_remap(chunk: &mut [Pair], caller: &mut Caller, writes: Option
     // SAFETY: The TLB is flushed.
     unsafe { fill(chunk, caller) };
     // A task that holds the mmap lock may be waiting for these folios, so it is only tried.
-    if let Some(mut guard) = try_read(caller) {
+    if let Some(mut guard) = caller.try_read() {
         if writes.is_some() && writes == mmap_writes(&guard) {
             // SAFETY: The number of writers has not changed.
             unsafe { remap(chunk, &mut guard) };
@@ -335,13 +335,6 @@ fn finish(chunk: &mut [Pair], caller: &mut Caller) {
     // SAFETY: The folios are isolated, locked base pages that nothing maps or names, and their
     // references are given up.
     unsafe { bindings::pagemove_release(old.as_mut_ptr(), old.len()) };
-}
-
-fn try_read(caller: &mut Caller) -> Option<MmapReadGuard<'_>> {
-    // SAFETY: The mm is alive.
-    let locked = unsafe { bindings::pagemove_mmap_trylock(caller.raw_mm()) };
-    // SAFETY: The closure runs only if the lock was taken.
-    locked.then(|| unsafe { MmapReadGuard::adopt(caller) })
 }
 
 /// Returns a number that changes with each writer of the mmap lock, if the kernel keeps one.

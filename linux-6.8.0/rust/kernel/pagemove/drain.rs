@@ -20,7 +20,7 @@ pub fn drain_this_cpu() {
 /// A CPU does that in a worker thread, which a real-time task can keep waiting for ever.
 #[derive(Clone, Copy)]
 pub struct Drain {
-    ticket: core::ffi::c_ulong,
+    ticket: u64,
 }
 
 impl Drain {
@@ -29,7 +29,7 @@ impl Drain {
     pub fn start() -> Self {
         Self {
             // SAFETY: No precondition.
-            ticket: unsafe { bindings::pagemove_drain_start() } as _,
+            ticket: unsafe { bindings::pagemove_drain_start() },
         }
     }
 
@@ -40,7 +40,7 @@ impl Drain {
         let (start, ret, end) = unsafe {
             (
                 bindings::ktime_get(),
-                bindings::pagemove_drain_wait(self.ticket as _, micros),
+                bindings::pagemove_drain_wait(self.ticket, micros),
                 bindings::ktime_get(),
             )
         };

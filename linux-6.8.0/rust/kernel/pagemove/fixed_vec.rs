@@ -2,7 +2,10 @@
 
 //! Vectors of fixed capacity, for a system call's working memory.
 
-use super::Caller;
+use super::{
+    compat::{flags, KVVec},
+    Caller, PAGE_SIZE,
+};
 use crate::{
     bindings,
     error::{code::ENOMEM, Result},
@@ -32,23 +35,21 @@ impl<'a> Arena<'a> {
 
     /// Makes an empty vector with room for `capacity` elements.
     #[inline]
-    pub fn vec<T>(&mut self, _: &mut Caller, capacity: usize) -> Result<FixedVec<'a, T>> {
-        crate::build_assert!(align_of::<T>() <= align_of::<u64>());
+    pub fn vec<T>(&mut self, caller: &mut Caller, capacity: usize) -> Result<FixedVec<'a, T>> {
+        crate::prelude::build_assert!(align_of::<T>() <= align_of::<u64>());
 
         let size = capacity.checked_mul(size_of::<T>()).ok_or(ENOMEM)?;
         let words = size.div_ceil(size_of::<u64>());
-        let allocated = words > self.free.len();
-        let storage = if allocated {
-            // SAFETY: Any size may be asked for, and the task may sleep.
-            unsafe { bindings::pagemove_alloc(size) }.cast()
+        let (storage, _, allocated) = if words > self.free.len() {
+            allocate(caller, words)?.into_raw_parts()
         } else {
             let (taken, rest) = mem::take(&mut self.free).split_at_mut(words);
             self.free = rest;
-            taken.as_mut_ptr().cast()
+            (taken.as_mut_ptr().cast(), 0, 0)
         };
         // INVARIANT: Either storage has `size` bytes, and is aligned for a `u64`.
         Ok(FixedVec {
-            storage: NonNull::new(storage).ok_or(ENOMEM)?,
+            storage: NonNull::new(storage.cast()).ok_or(ENOMEM)?,
             len: 0,
             capacity,
             allocated,
@@ -57,17 +58,32 @@ impl<'a> Arena<'a> {
     }
 }
 
+/// Fails where `GFP_KERNEL` would wake the OOM killer.
+fn allocate(_: &mut Caller, words: usize) -> Result<KVVec<u64>> {
+    const COSTLY: usize = (PAGE_SIZE << bindings::PAGE_ALLOC_COSTLY_ORDER) / size_of::<u64>();
+    let quietly = flags::GFP_KERNEL_ACCOUNT | flags::__GFP_NOWARN;
+    // `__GFP_RETRY_MAYFAIL` would rather compact than fall back to vmalloc.
+    if words > COSTLY {
+        if let Ok(vec) = KVVec::with_capacity(words, quietly | flags::__GFP_NORETRY) {
+            return Ok(vec);
+        }
+    }
+    KVVec::with_capacity(words, quietly | flags::__GFP_RETRY_MAYFAIL).map_err(|_| ENOMEM)
+}
+
 /// A vector that never grows. [`Arena`] makes one.
 ///
 /// # Invariants
 ///
-/// `storage` has room for `capacity` elements, of which the first `len` are initialised. It is an
-/// owned `kvmalloc()` allocation if `allocated`, and else exclusively borrowed for `'a`.
+/// `storage` has room for `capacity` elements, of which the first `len` are initialised. If
+/// `allocated` is 0, it is exclusively borrowed for `'a`. Otherwise the two are the pointer and the
+/// capacity of a `KVVec<u64>` that this owns. It is kept in parts because a call has a dozen of
+/// these on its stack.
 pub struct FixedVec<'a, T> {
     storage: NonNull<T>,
     len: usize,
     capacity: usize,
-    allocated: bool,
+    allocated: usize,
     _buffer: PhantomData<(&'a mut u64, T)>,
 }
 
@@ -168,9 +184,10 @@ impl<T> Drop for FixedVec<'_, T> {
     #[inline]
     fn drop(&mut self) {
         self.truncate(0);
-        if self.allocated {
-            // SAFETY: By the type invariants, this is an owned `kvmalloc()` allocation.
-            unsafe { bindings::kvfree(self.storage.as_ptr().cast()) };
+        if self.allocated != 0 {
+            let words = self.storage.as_ptr().cast::<u64>();
+            // SAFETY: By the type invariants, these are the parts of a vector that `self` owns.
+            drop(unsafe { KVVec::from_raw_parts(words, 0, self.allocated) });
         }
     }
 }

@@ -2,15 +2,16 @@
 
 //! Arrays of integers in the current task's user memory.
 
-use super::{Caller, FixedVec};
-use crate::{
-    bindings,
-    error::{code::EFAULT, Result},
+use super::{
+    compat::{UserPtr, UserSlice},
+    Caller, FixedVec,
 };
+use crate::error::{code::EFAULT, Result};
 use core::{
     marker::PhantomData,
     mem::{size_of, size_of_val, MaybeUninit},
     ops::Range,
+    slice,
 };
 
 /// A type that may be copied to and from user space as bytes.
@@ -60,32 +61,45 @@ impl<T: Integer> UserArray<T> {
         len: usize,
         out: &mut FixedVec<'_, T>,
     ) -> Result {
-        let (from, size) = (self.address(first), len.wrapping_mul(size_of::<T>()));
-        // SAFETY: `to` has room for `len` elements. A copy that succeeds writes all of them, and
-        // any bytes make valid `T`s.
-        let done =
-            unsafe { out.refill(len, |to| bindings::pagemove_copy_in(to.cast(), from, size)) };
+        // SAFETY: `to` has room for `len` elements, and a copy that succeeds initialises them.
+        let done = unsafe { out.refill(len, |to| self.copy_to(to, first, len).is_ok()) };
         done.then_some(()).ok_or(EFAULT)
     }
 
     /// Returns the element at `index`.
     #[inline]
     pub fn get(&self, _: &mut Caller, index: usize) -> Result<T> {
-        let (from, mut value) = (self.address(index), MaybeUninit::<T>::uninit());
+        let mut value = MaybeUninit::uninit();
         // SAFETY: `value` has room for a `T`.
-        let done =
-            unsafe { bindings::pagemove_copy_in(value.as_mut_ptr().cast(), from, size_of::<T>()) };
-        // SAFETY: The copy has written all of it, and any bytes make a valid `T`.
-        done.then(|| unsafe { value.assume_init() }).ok_or(EFAULT)
+        unsafe { self.copy_to(value.as_mut_ptr(), index, 1) }?;
+        // SAFETY: The copy has initialised it.
+        Ok(unsafe { value.assume_init() })
     }
 
     /// Stores `values` from index `first` on. After a failure some may have been stored.
     #[inline]
     pub fn write(&self, _: &mut Caller, first: usize, values: &[T]) -> Result {
-        let (to, size) = (self.address(first), size_of_val(values));
-        // SAFETY: `values` is readable for `size` bytes, none of which is padding.
-        let done = unsafe { bindings::pagemove_copy_out(to, values.as_ptr().cast(), size) };
-        done.then_some(()).ok_or(EFAULT)
+        // SAFETY: These are the bytes of `values`, none of which is padding.
+        let bytes = unsafe { slice::from_raw_parts(values.as_ptr().cast(), size_of_val(values)) };
+        self.slice(first, bytes.len()).writer().write_slice(bytes)
+    }
+
+    /// On success, it has initialised `len` elements at `to`: any bytes make a valid `T`.
+    ///
+    /// # Safety
+    ///
+    /// `to` has room for `len` elements, which nothing else uses.
+    #[inline]
+    unsafe fn copy_to(&self, to: *mut T, first: usize, len: usize) -> Result {
+        let size = len.wrapping_mul(size_of::<T>());
+        // SAFETY: The caller's promise.
+        let bytes = unsafe { slice::from_raw_parts_mut(to.cast(), size) };
+        self.slice(first, size).reader().read_raw(bytes)
+    }
+
+    #[inline]
+    fn slice(&self, first: usize, size: usize) -> UserSlice {
+        UserSlice::new(UserPtr::from_addr(self.address(first)), size)
     }
 
     /// Saturates, so that an array at the top of the address space faults instead of wrapping.

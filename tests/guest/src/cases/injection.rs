@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use libc::{E2BIG, EFAULT, EINVAL, ENOMEM};
@@ -31,6 +32,8 @@ tests!(FaultInjection: [
 struct Injector {
     nth: File,
     _knobs: [Knob; 7],
+    /// The count of slab failures that are left, if more are to follow the first.
+    more: Option<(File, [Knob; 4])>,
 }
 
 impl Injector {
@@ -52,17 +55,44 @@ impl Injector {
                 .unwrap(),
             _knobs: knobs
                 .map(|(name, value)| Knob::set(format!("/sys/kernel/debug/{name}"), value)),
+            more: None,
+        }
+    }
+
+    /// Fails the next slab allocation too. The kernel's `KVVec` survives a single failure.
+    fn insistent() -> Self {
+        const SLAB: &str = "/sys/kernel/debug/failslab";
+        let mut injector = Self::new();
+        let mut knobs = [
+            Knob::set(format!("{SLAB}/times"), "0"),
+            Knob::set(format!("{SLAB}/task-filter"), "Y"),
+            Knob::set("/proc/thread-self/make-it-fail", "1"),
+            Knob::set(format!("{SLAB}/probability"), "100"),
+        ];
+        // The failures must end before the rest is restored.
+        knobs.reverse();
+        let times = File::options().write(true).open(format!("{SLAB}/times"));
+        injector.more = Some((times.unwrap(), knobs));
+        injector
+    }
+
+    /// These take effect only once the countdown has ended.
+    fn allow_slab_failures(&self, count: &[u8]) {
+        if let Some(mut times) = self.more.as_ref().map(|(times, _)| times) {
+            times.write_all(count).unwrap();
         }
     }
 
     /// Runs `call` with its `nth` candidate failing, and says whether it had that many.
     fn fail(&self, nth: usize, call: impl FnOnce() -> Returned) -> (Returned, bool) {
         let (nth, mut left) = (nth.to_string(), [0; 16]);
+        self.allow_slab_failures(b"2");
         self.nth.write_at(nth.as_bytes(), 0).unwrap();
         let result = call();
         // Reading and writing the countdown are candidates too.
         let injected = self.nth.read_at(&mut left, 0).is_ok() && left.starts_with(b"0\n");
         while self.nth.write_at(b"0", 0).is_err() {}
+        self.allow_slab_failures(b"0");
         (result, injected)
     }
 }
@@ -71,8 +101,13 @@ impl Injector {
 type Seen = BTreeSet<i32>;
 
 /// Tries every failure on new regions. Each of their pages is named `repeats` times.
-fn fail_each_in_turn(kinds: &[(Kind, usize)], repeats: usize, mode: i32, batch: i32) -> Seen {
-    let injector = Injector::new();
+fn fail_each_in_turn(
+    injector: Injector,
+    kinds: &[(Kind, usize)],
+    repeats: usize,
+    mode: i32,
+    batch: i32,
+) -> Seen {
     let mut seen = Seen::new();
     let (mut nth, mut sweeps) = (1, 0);
     loop {
@@ -139,9 +174,11 @@ fn in_three_modes(kind: Kind, folios: usize) {
     // The arrays of a shorter request fit on the kernel's stack.
     let repeats = 64usize.div_ceil(kind.pages() * folios);
     for mode in [ASYNC, SYNC, SYNC_NO_COPY] {
-        let seen = fail_each_in_turn(&[(kind, folios)], repeats, mode, 3);
+        let reaches = |injector| {
+            fail_each_in_turn(injector, &[(kind, folios)], repeats, mode, 3).contains(&ENOMEM)
+        };
         assert!(
-            seen.contains(&ENOMEM),
+            reaches(Injector::new()) || reaches(Injector::insistent()),
             "no injected failure reached the working memory"
         );
     }
@@ -164,18 +201,19 @@ fn hugetlb_page() {
     let _pools = hugetlb_pools(0);
     for mode in [ASYNC, SYNC_NO_COPY] {
         let _pool = support::hugetlb::Pool::new(HOME, 1);
-        fail_each_in_turn(&[(Kind::Hugetlb, 1)], 1, mode, 0);
+        fail_each_in_turn(Injector::new(), &[(Kind::Hugetlb, 1)], 1, mode, 0);
     }
 }
 
 /// Its working memory is in blocks so large that the allocator survives one failure.
 fn several_rounds() {
-    fail_each_in_turn(&[(Kind::Small, 3), (Kind::Tmpfs, 2)], ROUND / 4, SYNC, 0);
+    let kinds = [(Kind::Small, 3), (Kind::Tmpfs, 2)];
+    fail_each_in_turn(Injector::new(), &kinds, ROUND / 4, SYNC, 0);
 }
 
 /// The tmpfs page needs more working memory than the anonymous ones before it.
 fn a_page_in_place_needs_no_working_memory() {
-    let (injector, mut partial) = (Injector::new(), 0);
+    let (injector, mut partial) = (Injector::insistent(), 0);
     for nth in 1.. {
         let regions = [Region::small(40), Region::of(Kind::Tmpfs, 1)];
         let pages = pages_of(&[&regions[0], &regions[1], &regions[0]]);
@@ -231,7 +269,7 @@ fn untouched_pages() {
 }
 
 fn enomem_comes_between_e2big_and_efault() {
-    let (injector, region) = (Injector::new(), Region::small(1));
+    let (injector, region) = (Injector::insistent(), Region::small(1));
     let arrays = stretched(&region.pages(), 64, FAR);
     let [pages, nodes, _] = arrays.addresses();
     let call = |nth, count, mode| {

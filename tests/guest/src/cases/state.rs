@@ -3,9 +3,9 @@
 
 use std::thread;
 
-use libc::{EFAULT, PROT_NONE, PROT_READ};
+use libc::{EBUSY, EFAULT, PROT_NONE, PROT_READ};
 use numa::PageKind;
-use support::call::{returned, ALL_MODES, ASYNC, COPYING_MODES};
+use support::call::{returned, ALL_MODES, ASYNC, COPYING_MODES, SYNC};
 use support::cgroup::Cgroup;
 use support::disk::{Swap, DISK};
 use support::knob::{self, Knob};
@@ -13,7 +13,8 @@ use support::pattern::Contents;
 use support::process::Child;
 use support::{succeed, wait_until, PAGE};
 
-use crate::rig::check::{assert_achievable, assert_all, assert_same, expect_moved};
+use crate::rig::check::{assert_achievable, assert_all, assert_same, expect, expect_moved};
+use crate::rig::folios::striped;
 use crate::rig::frame::{self, Entry, Flag};
 use crate::rig::region::{Kind, Region, READ_WRITE};
 use crate::rig::threads::usage;
@@ -33,7 +34,7 @@ tests!(Core: [
     accounting_follows_the_pages,
     small_pages_marked_by_numa_balancing_move,
     huge_pages_marked_by_numa_balancing_move,
-]);
+], ReadWatching: [userfault_still_sees_reads, failed_split_counts_as_no_read]);
 
 const SAMPLES: [(Kind, usize); 3] = [(Kind::Small, 40), (Kind::Tmpfs, 40), (Kind::Thp, 1)];
 
@@ -177,6 +178,38 @@ fn userfault_protection_stays() {
         });
         assert_eq!(region.read::<u64>(5 * PAGE), 7);
     }
+}
+
+fn userfault_still_sees_reads() {
+    for (kind, folios) in SAMPLES {
+        let region = Region::of(kind, folios);
+        thread::scope(|scope| {
+            let userfault = Userfault::read_protect(&region);
+            for (mode, node) in ALL_MODES.into_iter().zip([NEAR, FAR, NEAR, FAR]) {
+                expect_moved(&region.pages(), node, mode);
+            }
+            scope.spawn(|| region.read::<u64>(5 * PAGE));
+            assert_eq!(userfault.wait(), region.page(5));
+        });
+        region.assert_intact();
+    }
+}
+
+fn failed_split_counts_as_no_read() {
+    let region = Region::of(Kind::HugeTmpfs, 1);
+    // Protecting it would only unmap it, unless a page table maps it.
+    region.protect(0..1, PROT_READ);
+    region.assert_intact();
+    region.protect(0..1, READ_WRITE);
+    let _held = region.hold_in_a_pipe(0);
+    let _userfault = Userfault::track_reads(&region);
+    let pages = region.pages();
+    let nodes = striped(&[NEAR, FAR], 1, pages.len());
+    expect(&pages, &nodes, SYNC, 0, &vec![-EBUSY; pages.len()]);
+    let unread = || frame::test_entry(&pages, Entry::UserfaultProtected);
+    assert_all("unread", &unread(), true);
+    region.assert_intact();
+    assert_all("unread", &unread(), false);
 }
 
 fn later_fork_copies_on_write() {

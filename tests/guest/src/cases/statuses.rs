@@ -164,8 +164,10 @@ fn unmapped_address_is_efault() {
 }
 
 fn unmigratable_mapping_is_efault() {
+    // Where the clock's pages have a mapping of their own, the other holds ordinary ones.
     let maps = knob::read("/proc/self/maps");
-    let line = maps.lines().find(|line| line.ends_with("[vvar]")).unwrap();
+    let named = |name| maps.lines().find(|line| line.ends_with(name));
+    let line = named("[vvar_vclock]").or(named("[vvar]")).unwrap();
     let vvar = usize::from_str_radix(line.split('-').next().unwrap(), 16).unwrap();
     expect_amid_good_entries(&[vvar], -EFAULT);
 }

@@ -52,5 +52,6 @@ fn copied_huge_page_can_be_shrunk() {
         expect_moved(&region.pages(), FAR, mode);
     }
     let split = shrink(&regions);
-    assert_eq!(split, [split[0]; 4], "move_pages moved the first");
+    // move_pages moved the first. On Linux 7.0 it forgets the shrinker, and LIVE does not.
+    assert!(!split[0] || split == [true; 4], "{split:?}");
 }

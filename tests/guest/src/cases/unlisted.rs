@@ -5,16 +5,16 @@ use std::fs::{self, File};
 use std::os::fd::{AsRawFd, FromRawFd};
 
 use libc::{EBUSY, MAP_SHARED};
-use support::call::{locations, move_pages, move_pages2, ALL_MODES};
+use support::call::{locations, move_pages, move_pages2, ALL_MODES, POPULATE, SYNC};
 use support::{succeed, PAGE};
 
 use crate::rig::check::{assert_achievable, assert_report};
 use crate::rig::region::Region;
 use crate::rig::threads::{on_other_cpu, usage};
 use crate::rig::trace::Event;
-use crate::rig::{FAR, HOME};
+use crate::rig::{FAR, HOME, NEAR};
 
-tests!(Core: [perf_ring, vdso, io_uring_ring, packet_ring, device_memory, secret_memory]);
+tests!(Core: [perf_ring, vdso, io_uring_ring, packet_ring, device_memory, secret_memory, secret_memory_is_populated_on_its_target]);
 
 /// The status that `move_pages` gives. It only counts a page that fails in mid-migration.
 fn stock_status(page: usize, node: i32) -> i32 {
@@ -125,15 +125,33 @@ fn device_memory() {
     expect_prompt_failure(Region::map(1, MAP_SHARED, Some(&file)).page(0));
 }
 
-/// Before Linux 6.12, `move_pages` takes such a page for absent.
-fn secret_memory() {
+fn secret_file(pages: usize) -> File {
     // SAFETY: the call touches no memory.
     let file = new_file("memfd_secret", unsafe {
         libc::syscall(libc::SYS_memfd_secret, 0)
     });
-    file.set_len(PAGE as u64).unwrap();
-    let region = first_page(&file);
+    file.set_len((pages * PAGE) as u64).unwrap();
+    file
+}
+
+/// Before Linux 6.12, `move_pages` takes such a page for absent.
+fn secret_memory() {
+    let region = first_page(&secret_file(1));
     region.fill();
     expect_at_once(region.page(0), [-EBUSY, HOME]);
     region.assert_intact();
+}
+
+/// It could never be moved there afterwards. A query may not see it, but `numa_maps` does.
+fn secret_memory_is_populated_on_its_target() {
+    let region = Region::map(3, MAP_SHARED, Some(&secret_file(3)));
+    let (pages, nodes) = (region.pages(), [FAR, HOME, NEAR]);
+    let outcome = move_pages2(&pages, &nodes, SYNC | POPULATE, 0);
+    assert_report("untouched", &outcome, &nodes);
+    let maps = fs::read_to_string("/proc/self/numa_maps").unwrap();
+    let start = format!("{:x} ", pages[0]);
+    let line = maps.lines().find(|line| line.starts_with(&start)).unwrap();
+    for node in nodes {
+        assert!(line.contains(&format!(" N{node}=1 ")), "{line}");
+    }
 }

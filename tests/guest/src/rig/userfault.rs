@@ -13,6 +13,10 @@ const API: libc::c_ulong = 0xc018_aa3f;
 const REGISTER: libc::c_ulong = 0xc020_aa00;
 const COPY: libc::c_ulong = 0xc028_aa03;
 const WRITE_PROTECT: libc::c_ulong = 0xc018_aa06;
+const READ_PROTECT: libc::c_ulong = 0xc018_aa09;
+const FEATURE_READ_PROTECT: usize = 1 << 17;
+const FEATURE_READ_TRACKING: usize = 1 << 18;
+const MODE_READ_PROTECT: usize = 8;
 const MODE_MISSING: usize = 1;
 const MODE_WRITE_PROTECT: usize = 2;
 
@@ -20,13 +24,13 @@ const MODE_WRITE_PROTECT: usize = 2;
 pub struct Userfault(File);
 
 impl Userfault {
-    fn register(start: usize, bytes: usize, mode: usize) -> Self {
+    fn register(start: usize, bytes: usize, mode: usize, features: usize) -> Self {
         // SAFETY: the call touches no memory.
         let fd =
             unsafe { libc::syscall(libc::SYS_userfaultfd, libc::O_CLOEXEC | libc::O_NONBLOCK) };
         // SAFETY: the descriptor is new.
         let userfault = Self(unsafe { File::from_raw_fd(succeed("userfaultfd", fd) as i32) });
-        userfault.request(API, [0xaa, 0, 0]);
+        userfault.request(API, [0xaa, features, 0]);
         userfault.request(REGISTER, [start, bytes, mode, 0]);
         userfault
     }
@@ -34,8 +38,25 @@ impl Userfault {
     /// Stops whoever writes to the region.
     pub fn write_protect(region: &Region) -> Self {
         let (start, bytes) = (region.page(0), region.count() * PAGE);
-        let userfault = Self::register(start, bytes, MODE_WRITE_PROTECT);
+        let userfault = Self::register(start, bytes, MODE_WRITE_PROTECT, 0);
         userfault.request(WRITE_PROTECT, [start, bytes, 1]);
+        userfault
+    }
+
+    /// Stops whoever reads the region or writes to it.
+    pub fn read_protect(region: &Region) -> Self {
+        Self::protect_all(region, FEATURE_READ_PROTECT)
+    }
+
+    /// Stops nobody: an access only takes the page's protection away.
+    pub fn track_reads(region: &Region) -> Self {
+        Self::protect_all(region, FEATURE_READ_PROTECT | FEATURE_READ_TRACKING)
+    }
+
+    fn protect_all(region: &Region, features: usize) -> Self {
+        let (start, bytes) = (region.page(0), region.count() * PAGE);
+        let userfault = Self::register(start, bytes, MODE_READ_PROTECT, features);
+        userfault.request(READ_PROTECT, [start, bytes, 1]);
         userfault
     }
 
@@ -72,7 +93,7 @@ impl Trap {
         let page = region.page(index);
         region.advise(index..index + 1, libc::MADV_DONTNEED);
         Self {
-            userfault: Userfault::register(page, PAGE, MODE_MISSING),
+            userfault: Userfault::register(page, PAGE, MODE_MISSING, 0),
             page,
             saved,
         }

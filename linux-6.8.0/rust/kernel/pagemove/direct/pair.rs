@@ -191,10 +191,10 @@ impl Pair {
             (false, true) => bindings::pagemove_access_PAGEMOVE_EXCLUSIVE,
             (false, false) => bindings::pagemove_access_PAGEMOVE_READABLE,
         };
+        let (addr, src) = (self.addr, self.src);
         // SAFETY: The PTE is clear and held `old`, the source's only mapping. The pair has a
         // reference of its own.
-        self.parked =
-            unsafe { bindings::pagemove_park_sole(vma, self.addr, pte, old.pte, self.src, access) };
+        self.parked = unsafe { bindings::pagemove_park_sole(vma, addr, pte, old.pte, src, access) };
         (self.mapped, self.exclusive) = (old.pte, exclusive);
         // SAFETY: The VMA is alive while its table is locked.
         self.zero = self.zero && old.write && unsafe { bindings::pagemove_takes_stores(vma) };

@@ -159,8 +159,8 @@ impl Twin {
 
         self.write = found.writable == found.nr;
         // SAFETY: The VMA is alive.
-        self.zero =
-            self.zero && self.write && unsafe { bindings::pagemove_takes_stores(table.vma) };
+        let takes_stores = || unsafe { bindings::pagemove_takes_stores(table.vma) };
+        self.zero = self.zero && self.write && takes_stores();
         // SAFETY: That many present entries lie in the locked table. A write fault on a private
         // anonymous page can always make its entry writable again.
         unsafe { bindings::pagemove_protect(table, self.start, found.nr) };
