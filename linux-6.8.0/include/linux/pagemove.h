@@ -90,6 +90,16 @@ struct pagemove_page {
 };
 
 /**
+ * struct pagemove_entries - the entries of a locked table that map a folio
+ * @nr: how many there are, or 0 unless they map all of it, in order
+ * @writable: how many of those are writable
+ */
+struct pagemove_entries {
+	u32 nr;
+	u32 writable;
+};
+
+/**
  * struct pagemove_sole - an anonymous base page whose only reference is a PTE's
  * @folio: the page, or NULL if there is no such
  * @nid: its node
@@ -165,6 +175,8 @@ void pagemove_table_unlock(const struct pagemove_table *table);
 int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 			struct pagemove_page *found);
 struct pagemove_sole pagemove_table_read_sole(const struct pagemove_table *table, uintptr_t addr);
+struct pagemove_entries pagemove_entries_of(const struct pagemove_table *table, uintptr_t start,
+					    struct folio *folio);
 bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr);
 bool pagemove_takes_stores(struct vm_area_struct *vma);
 bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio);

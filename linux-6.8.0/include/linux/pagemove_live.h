@@ -9,20 +9,8 @@
 
 #include <linux/pagemove.h>
 
-/**
- * struct pagemove_entries - the entries of a locked table that map a folio
- * @nr: how many there are, or 0 unless they map all of it, in order
- * @writable: how many of those are writable
- */
-struct pagemove_entries {
-	u32 nr;
-	u32 writable;
-};
-
 /* mm/pagemove/live.c. @start is the address of the folio's first page. */
 bool pagemove_live_allowed(struct vm_area_struct *vma, struct folio *src);
-struct pagemove_entries pagemove_entries_of(const struct pagemove_table *table, uintptr_t start,
-					    struct folio *folio);
 void pagemove_protect(const struct pagemove_table *table, uintptr_t start, u32 nr);
 void pagemove_unprotect(const struct pagemove_table *table, uintptr_t start, u32 nr);
 void pagemove_flush_span(struct mm_struct *mm, uintptr_t start, uintptr_t end);

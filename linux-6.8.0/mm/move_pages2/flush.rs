@@ -148,8 +148,11 @@ fn verify(
         let (addr, _) = inputs.get(entry)?;
         let found = walker.lookup(addr);
         found.iter().for_each(MappedFolio::keep_whole);
-        if let Some(huge) = found.as_ref().ok().and_then(MappedFolio::huge_entry) {
-            if inputs.addrs(&entries)?.iter().all(|at| huge.contains(at)) {
+        if let (Ok(folio), false) = (&found, entries.is_empty()) {
+            let span = folio.huge_entry().unwrap_or(folio.span());
+            if inputs.addrs(&entries)?.iter().all(|at| span.contains(at))
+                && (folio.huge_entry().is_some() || folio.fills_span())
+            {
                 entries.start = entries.end;
             }
         }

@@ -17,7 +17,7 @@ use kernel::{
         code::{EBUSY, EFAULT},
         Error, Result,
     },
-    pagemove::{Arena, Caller, MappedFolio, Move, NoFolio, Node, Targets, Wait},
+    pagemove::{Arena, Caller, FolioId, MappedFolio, Move, NoFolio, Node, Targets, Wait},
 };
 
 /// What must happen, with no lock held, before an entry can be dealt with.
@@ -135,6 +135,7 @@ impl<'a> Scan<'a> {
         let mut left = round.window(first);
         let mut stop = (left.end, None);
         let (mut targets, mut recent) = (Targets::default(), Recent::EMPTY);
+        let mut gappy = None;
         queues.tidy()?;
 
         let mut guard = caller.read()?;
@@ -157,8 +158,8 @@ impl<'a> Scan<'a> {
                         Step::Blocked(Obstacle::Large)
                     }
                     Ok(folio) => {
-                        if let Some(huge) = folio.huge_entry() {
-                            left.start = round.end_of_run(left.clone(), huge, id)?;
+                        if folio.nr_pages() > 1 {
+                            left.start = end_of_run(round, left.clone(), &folio, id, &mut gappy)?;
                         }
                         let entries = entry..left.start;
                         let run = Run {
@@ -268,6 +269,37 @@ impl<'a> Scan<'a> {
     fn large_goes_alone(&self, folio: &MappedFolio<'_>) -> bool {
         folio.is_hugetlb() || folio.nr_pages() >= HUGE_PAGES || self.discard.is_some()
     }
+}
+
+/// Returns the first of `entries` that needs a lookup of its own, after the one that has found the
+/// large `folio` and sends it to `target`. `gappy` is the last folio that was not mapped in full.
+fn end_of_run(
+    round: &Round<'_>,
+    entries: Range<Entry>,
+    folio: &MappedFolio<'_>,
+    target: i32,
+    gappy: &mut Option<FolioId>,
+) -> Result<Entry> {
+    /// So many PTEs can be compared for the cost of one lookup.
+    const PTES: usize = 16;
+
+    let first = entries.start;
+    if let Some(huge) = folio.huge_entry() {
+        return round.end_of_run(entries, huge, target);
+    }
+    // Some kernels judge sharing page by page.
+    if *gappy == Some(folio.id()) || folio.is_shared() {
+        return Ok(first);
+    }
+    let end = round.end_of_run(entries, folio.span(), target)?;
+    if (first..end).len() < folio.nr_pages().div_ceil(PTES) {
+        return Ok(first);
+    }
+    if !folio.fills_span() {
+        *gappy = Some(folio.id());
+        return Ok(first);
+    }
+    Ok(end)
 }
 
 /// Gives `entries` the fate of `twin`, which named the same page and target in this window.

@@ -72,6 +72,12 @@ static inline void count_isolated(struct folio *const *folios, size_t nr, int si
 	}
 }
 
+static inline bool is_huge_pmd(const struct pagemove_table *table)
+{
+	return IS_ENABLED(CONFIG_TRANSPARENT_HUGEPAGE) && table->huge &&
+	       !is_vm_hugetlb_page(table->vma);
+}
+
 static inline pte_t *table_pte(const struct pagemove_table *table, unsigned long addr)
 {
 	return (pte_t *)table->entry + ((addr - table->start) >> PAGE_SHIFT);

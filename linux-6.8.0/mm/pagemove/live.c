@@ -16,12 +16,6 @@
 
 #include "internal.h"
 
-static bool is_huge_pmd(const struct pagemove_table *table)
-{
-	return IS_ENABLED(CONFIG_TRANSPARENT_HUGEPAGE) && table->huge &&
-	       !is_vm_hugetlb_page(table->vma);
-}
-
 /*
  * Whether each write to the locked @src needs a writable entry in @vma. ptrace
  * does without one in a read-only VMA, and userfaultfd can take one back.
@@ -32,34 +26,6 @@ bool pagemove_live_allowed(struct vm_area_struct *vma, struct folio *src)
 	       !userfaultfd_armed(vma) && is_plain_anon(src) && !has_subpool(src) &&
 	       !PageHWPoison(&src->page) &&
 	       !(folio_test_large(src) && folio_test_has_hwpoisoned(src));
-}
-
-/* @table covers @start. */
-struct pagemove_entries pagemove_entries_of(const struct pagemove_table *table, uintptr_t start,
-					    struct folio *folio)
-{
-	struct pagemove_entries none = {}, found = { table->huge ? 1 : folio_nr_pages(folio) };
-	unsigned long pfn = folio_pfn(folio);
-
-	if (folio_size(folio) > table->end - start ||
-	    (table->huge && folio_size(folio) != table->end - table->start))
-		return none;
-
-	if (is_huge_pmd(table)) {
-		pmd_t pmd = pmdp_get(table->entry);
-
-		found.writable = !!pmd_write(pmd);
-		return pmd_present(pmd) && pmd_pfn(pmd) == pfn ? found : none;
-	}
-
-	for (u32 i = 0; i < found.nr; i++) {
-		pte_t pte = ptep_get(table_pte(table, start) + i);
-
-		if (!pte_present(pte) || pte_pfn(pte) != pfn + i)
-			return none;
-		found.writable += !!pte_write(pte);
-	}
-	return found;
 }
 
 /* Leaves the entries readable and no more. That disarms those of NUMA balancing. */

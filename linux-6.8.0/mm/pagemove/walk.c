@@ -217,6 +217,34 @@ struct pagemove_sole pagemove_table_read_sole(const struct pagemove_table *table
 	return (struct pagemove_sole){ folio, folio_nid(folio) };
 }
 
+/* @table covers @start, where the first page of @folio should be. */
+struct pagemove_entries pagemove_entries_of(const struct pagemove_table *table, uintptr_t start,
+					    struct folio *folio)
+{
+	struct pagemove_entries none = {}, found = { table->huge ? 1 : folio_nr_pages(folio) };
+	unsigned long pfn = folio_pfn(folio);
+
+	if (folio_size(folio) > table->end - start ||
+	    (table->huge && folio_size(folio) != table->end - table->start))
+		return none;
+
+	if (is_huge_pmd(table)) {
+		pmd_t pmd = pmdp_get(table->entry);
+
+		found.writable = !!pmd_write(pmd);
+		return pmd_present(pmd) && pmd_pfn(pmd) == pfn ? found : none;
+	}
+
+	for (u32 i = 0; i < found.nr; i++) {
+		pte_t pte = ptep_get(table_pte(table, start) + i);
+
+		if (!pte_present(pte) || pte_pfn(pte) != pfn + i)
+			return none;
+		found.writable += !!pte_write(pte);
+	}
+	return found;
+}
+
 /* Whether a swap entry, or another that stands for a page, is at @addr. */
 bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr)
 {

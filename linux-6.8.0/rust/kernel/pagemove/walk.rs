@@ -248,6 +248,15 @@ impl MappedFolio<'_> {
         self.table.huge.then_some(self.table.start..self.table.end)
     }
 
+    /// Returns whether this table maps all of the folio, in order, at [`MappedFolio::span`].
+    #[inline]
+    pub fn fills_span(&self) -> bool {
+        let (table, page) = (self.table, self.page);
+        (table.start..table.end).contains(&page.start)
+            // SAFETY: By the type invariants, the folio is alive. The table covers its start.
+            && unsafe { bindings::pagemove_entries_of(table, page.start, page.folio) }.nr != 0
+    }
+
     /// Returns whether this is a hugetlb folio.
     #[inline]
     pub fn is_hugetlb(&self) -> bool {
