@@ -7,9 +7,10 @@ use libc::{EBUSY, PROT_READ};
 use support::call::{move_pages2, ALL_MODES, COPYING_MODES, LIVE, SHARED, SYNC, SYNC_NO_COPY};
 use support::disk::{Swap, DISK};
 use support::process::Child;
-use support::{wait_until, PAGE};
+use support::wait_until;
 
-use crate::rig::check::{assert_all, assert_report, expect_all, expect_moved};
+use crate::rig::check::{assert_report, expect_all, expect_moved};
+use crate::rig::counters::Counters;
 use crate::rig::frame::{self, Flag};
 use crate::rig::region::{Kind, Region};
 use crate::rig::threads::{beside, usage, Seat};
@@ -185,13 +186,8 @@ fn written_pages_lose_nothing_and_arrive() {
     let _pools = hugetlb_pools(2);
     for (kind, folios) in KINDS {
         let region = Region::of(kind, folios);
-        let counters = || (0..region.count()).map(|index| index * PAGE);
-        counters().for_each(|offset| region.write(offset, 0u64));
-        let sweeps = AtomicU64::new(0);
-        let sweep = || {
-            counters().for_each(|offset| region.write(offset, region.read::<u64>(offset) + 1));
-            sweeps.fetch_add(1, SeqCst);
-        };
+        let counters = Counters::new(&region);
+        let sweep = || counters.sweep();
         let (mut turns, mut overtaken) = (0, 0);
         beside(Seat::OtherCpu, sweep, || {
             wait_until("writes have overtaken copies", || {
@@ -202,8 +198,7 @@ fn written_pages_lose_nothing_and_arrive() {
                 overtaken >= 6 || kind == Kind::Hugetlb && turns >= 6
             })
         });
-        let totals = Vec::from_iter(counters().map(|offset| region.read::<u64>(offset)));
-        assert_all(&format!("{kind:?}: counters"), &totals, sweeps.into_inner());
+        counters.assert_complete(&format!("{kind:?}: counters"));
         region.assert_kind(kind);
     }
 }

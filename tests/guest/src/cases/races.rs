@@ -16,9 +16,9 @@ use support::{succeed, wait_until, PAGE};
 use super::arrays::interrupted;
 use crate::rig::arrays::{Array, Arrays};
 use crate::rig::check::{
-    assert_achievable, assert_all, assert_report, assert_same, assert_true_report, expect_moved,
-    expect_true,
+    assert_achievable, assert_report, assert_same, assert_true_report, expect_moved, expect_true,
 };
+use crate::rig::counters::Counters;
 use crate::rig::frame::{self, Flag};
 use crate::rig::region::{Kind, Region};
 use crate::rig::threads::{beside, on_other_cpu, Seat};
@@ -155,13 +155,8 @@ fn no_write_is_lost() {
         (Kind::Hugetlb, 1, 9),
     ] {
         let region = Region::of(kind, folios);
-        let counters = || (0..region.count()).map(|index| index * PAGE);
-        counters().for_each(|offset| region.write(offset, 0u64));
-        let sweeps = AtomicU64::new(0);
-        let sweep = || {
-            counters().for_each(|offset| region.write(offset, region.read::<u64>(offset) + 1));
-            sweeps.fetch_add(1, Ordering::Relaxed);
-        };
+        let counters = Counters::new(&region);
+        let sweep = || counters.sweep();
         let mut moved = 0;
         beside(Seat::OtherCpu, sweep, || {
             for turn in 0..moves {
@@ -170,18 +165,15 @@ fn no_write_is_lost() {
                 let status =
                     expect_true(&region.pages(), &vec![node; region.count()], mode, &[EBUSY]);
                 moved += status.iter().filter(|&&status| status == node).count();
-                let seen = sweeps.load(Ordering::Relaxed);
-                wait_until("the writer has gone on", || {
-                    sweeps.load(Ordering::Relaxed) > seen + 1
-                });
+                let seen = counters.sweeps();
+                wait_until("the writer has gone on", || counters.sweeps() > seen + 1);
             }
         });
         assert!(
             moved > moves * region.count() / 2,
             "{kind:?}: only {moved} entries succeeded"
         );
-        let totals = Vec::from_iter(counters().map(|offset| region.read::<u64>(offset)));
-        assert_all(&format!("{kind:?}: counters"), &totals, sweeps.into_inner());
+        counters.assert_complete(&format!("{kind:?}: counters"));
     }
 }
 

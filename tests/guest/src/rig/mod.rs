@@ -4,6 +4,7 @@
 pub mod arrays;
 pub mod check;
 pub mod compat;
+pub mod counters;
 pub mod filter;
 pub mod folios;
 pub mod frame;
