@@ -29,7 +29,7 @@ edit_for_now() {
 case $1 in
 clippy)
 	rm -f "$out"/{rust/kernel.o,mm/move_pages2/move_pages2.o}
-	# A tree that names its oldest Rust keeps its own settings. The others check for 1.74.
+	# A tree that needs Rust 1.80 or later keeps its own settings. The others check for 1.74.
 	settings=$ROOT/ci/test/clippy
 	! grep -qs '^msrv = "1.[89]' "$tree/.clippy.toml" || settings=$tree
 	build_cleanly CLIPPY=1 CLIPPY_CONF_DIR="$settings" mm/move_pages2/
