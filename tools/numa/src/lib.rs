@@ -5,6 +5,7 @@
 //!
 //! Every error is an [`std::io::Error`] whose text can be shown to the user as it is.
 
+mod ballast;
 mod call;
 mod counters;
 mod machine;
@@ -16,6 +17,7 @@ mod stats;
 mod timing;
 mod topology;
 
+pub use ballast::Ballast;
 pub use call::{Call, SYNC_NO_COPY};
 pub use counters::{tlb_shootdowns, vmstat};
 pub use machine::Machine;

@@ -3,7 +3,7 @@
 use crate::{context, field, locate, read, topology::bit_mask};
 use libc::{c_int, c_long, c_void};
 use serde::{Deserialize, Serialize};
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::{io, ptr, slice};
 
 pub const PAGE_SIZE: usize = 4096;
@@ -148,9 +148,14 @@ impl Mapping {
 
     /// Makes the pages of the first `len` bytes present.
     pub fn populate(&self, len: usize) -> io::Result<()> {
-        let (start, len) = (self.start.cast(), len.min(self.len));
+        self.populate_range(0..len.min(self.len))
+    }
+
+    pub(crate) fn populate_range(&self, bytes: Range<usize>) -> io::Result<()> {
+        assert!(bytes.end <= self.len);
+        let start = self.start.wrapping_add(bytes.start).cast();
         // SAFETY: The range is ours, and the advice changes no byte.
-        check(unsafe { libc::madvise(start, len, libc::MADV_POPULATE_WRITE) }.into())
+        check(unsafe { libc::madvise(start, bytes.len(), libc::MADV_POPULATE_WRITE) }.into())
     }
 
     /// For a new mapping.
@@ -240,12 +245,12 @@ impl Mapping {
     }
 
     /// Only for advice that keeps the contents.
-    fn advise(&self, advice: c_int) -> io::Result<()> {
+    pub(crate) fn advise(&self, advice: c_int) -> io::Result<()> {
         // SAFETY: The range is ours, and no caller's advice changes a byte.
         check(unsafe { libc::madvise(self.start.cast(), self.len, advice) }.into())
     }
 
-    fn set_policy(&self, policy: c_int, nodes: &[u32]) -> io::Result<()> {
+    pub(crate) fn set_policy(&self, policy: c_int, nodes: &[u32]) -> io::Result<()> {
         let (policy, mask) = (c_long::from(policy), bit_mask(nodes));
         // `mbind` reads one bit fewer than it is told.
         let bits = mask.len() * 64 + 1;
