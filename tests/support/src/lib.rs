@@ -10,8 +10,10 @@ pub mod disk;
 pub mod hugetlb;
 pub mod knob;
 pub mod memfd;
+pub mod offline;
 pub mod pattern;
 pub mod pin;
+pub mod poison;
 pub mod process;
 
 use std::fmt::Display;

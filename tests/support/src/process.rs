@@ -113,6 +113,20 @@ pub fn become_nobody() {
     succeed("prctl", unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 1) });
 }
 
+/// Gives `signal` a handler, which also interrupts the system call that it arrives in.
+pub fn handle_signal(
+    signal: i32,
+    handler: extern "C" fn(i32, *mut libc::siginfo_t, *mut libc::c_void),
+) {
+    // SAFETY: zeroes are a valid `sigaction`, with an empty mask.
+    let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
+    (action.sa_sigaction, action.sa_flags) = (handler as usize, libc::SA_SIGINFO);
+    // SAFETY: the kernel only reads `action`, whose handler has the signature that its flag says.
+    succeed("sigaction", unsafe {
+        libc::sigaction(signal, &action, std::ptr::null_mut())
+    });
+}
+
 /// The calling thread's id.
 pub fn thread_id() -> libc::pid_t {
     // SAFETY: `gettid` has no preconditions.
