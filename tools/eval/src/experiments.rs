@@ -6,9 +6,9 @@ use clap::ValueEnum;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use move_pages2::Flags;
 use move_pages2_btree::{pages_for, CAPACITY};
-use move_pages2_numa::{take_turns, Call, PageKind, Topology, PAGE_SIZE};
+use move_pages2_numa::{available_bytes, take_turns, Call, PageKind, Topology, PAGE_SIZE};
 
-use crate::memory::{self, Arena};
+use crate::memory::Arena;
 use crate::placement::Placement;
 use crate::results::{Case, Mix, Run, Series};
 use crate::settings::{Experiment, Settings};
@@ -63,7 +63,7 @@ impl Evaluation {
         let bytes = arena_bytes(
             &settings,
             placement.cpus.len() as u64,
-            memory::available(topology)?,
+            available_bytes(topology)?,
         )?;
         let kind = if settings.huge_pages {
             PageKind::Thp

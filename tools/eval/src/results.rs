@@ -4,7 +4,7 @@
 use std::{collections::BTreeMap, fs, path::Path};
 
 use anyhow::{anyhow, ensure, Context, Result};
-use move_pages2_numa::{Call, Machine};
+use move_pages2_numa::{read_text, Call, Machine};
 use serde::{Deserialize, Serialize};
 
 use crate::settings::{self, Experiment, Settings, Workload};
@@ -63,8 +63,8 @@ pub struct Run {
     pub in_place: u64,
     /// The rise of `pgmigrate_success`.
     pub moved: u64,
-    /// The TLB shootdown interrupts that all CPUs received.
-    pub shootdowns: u64,
+    /// The TLB shootdown interrupts that all CPUs received, unless `/proc/interrupts` was masked.
+    pub shootdowns: Option<u64>,
     pub query_latency: Option<Latency>,
     pub migration_latency: Option<Latency>,
     /// The pages on each node when the run began.
@@ -100,7 +100,7 @@ impl Report {
     }
 
     pub fn open(path: &Path) -> Result<Self> {
-        let read = || Self::parse(&fs::read_to_string(path)?);
+        let read = || Self::parse(&read_text(path)?);
         read().with_context(|| format!("cannot read {}", path.display()))
     }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use hdrhistogram::Histogram;
-use move_pages2_numa::{pin_thread, tlb_shootdowns, vmstat, Call};
+use move_pages2_numa::{pin_thread, vmstat, Call, Shootdowns};
 
 use crate::call::Mover;
 use crate::results::{Latency, Run};
@@ -40,7 +40,7 @@ pub fn run(
     call: Call,
     settings: &Settings,
 ) -> Result<Run> {
-    let counters = || anyhow::Ok((vmstat("pgmigrate_success")?, tlb_shootdowns()?));
+    let counters = || anyhow::Ok((vmstat("pgmigrate_success")?, Shootdowns::now()));
     let gate = &RwLock::new(false);
     let (before, tallies) = thread::scope(|scope| {
         // An early return drops this while it is still false, which sends the workers home.
@@ -75,7 +75,7 @@ pub fn run(
 
     let mut run = Run {
         moved: after.0 - before.0,
-        shootdowns: after.1.saturating_sub(before.1),
+        shootdowns: after.1.since(before.1),
         ..Run::default()
     };
     let (mut queries, mut migrations) = (histogram(), histogram());

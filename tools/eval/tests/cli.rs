@@ -161,6 +161,19 @@ mod anywhere {
     }
 
     #[test]
+    fn a_byte_order_mark_changes_nothing() {
+        let plain = succeed(r#""$EVAL" report "$FIXTURE""#).stdout;
+        for make in [
+            r#"printf '\357\273\277' | cat - "$FIXTURE""#,
+            r#"iconv -f UTF-8 -t UTF-16 "$FIXTURE""#,
+        ] {
+            let marked = succeed(&format!(r#"{make} >f; "$EVAL" report f"#));
+            assert_eq!(marked.stdout, plain, "{make}");
+        }
+        assert!(plain.contains("shootdowns/s") && !plain.contains("missing"));
+    }
+
+    #[test]
     fn unreadable_results_are_refused() {
         for (make, phrase) in [
             ("true", "No such file"),
@@ -355,6 +368,28 @@ mod sockets {
             .iter()
             .all(|(run, _)| run["seconds"].as_f64() >= Some(0.02)));
         refuse(r#""$EVAL" --experiments=pool"#, 1, &["memory and no CPUs"]);
+    }
+
+    #[test]
+    #[ignore = "needs the sockets guest"]
+    fn masked_interrupts_leave_the_shootdowns_missing() {
+        let outcome = succeed(&format!(
+            r#"mount --bind /dev/null /proc/interrupts; trap 'umount /proc/interrupts' EXIT
+            "$EVAL" {SMALL} --experiments=loads --workloads=a --loads=50 --queries=20 --repeats=1"#
+        ));
+        let report = outcome.json();
+        check(&report);
+        for (run, _) in pairs(&report) {
+            assert_eq!(run.get("shootdowns"), Some(&Value::Null));
+        }
+        let tables = &outcome.stdout;
+        assert!(
+            tables.contains("Shootdowns are missing") && !tables.contains("shootdowns/s"),
+            "{tables}"
+        );
+        assert!(outcome
+            .file("eval-loads-test.svg")
+            .contains("TLB shootdowns per second: missing"));
     }
 }
 

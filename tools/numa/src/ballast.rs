@@ -1,6 +1,8 @@
 //! Anonymous memory that leaves a node no room.
 
-use crate::{context, locate, Call, Mapping, PageKind, Topology, HUGE_PAGE_SIZE, PAGE_SIZE};
+use crate::{
+    context, left_in_cgroups, locate, Call, Mapping, PageKind, Topology, HUGE_PAGE_SIZE, PAGE_SIZE,
+};
 use libc::{c_int, c_void};
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -13,7 +15,7 @@ const OVERFLOW_BYTES: u64 = 16 * STEP as u64;
 /// Keeps a node full until it is dropped. It needs no privilege, and changes no setting.
 ///
 /// Its faults only prefer the node, and the last frames are taken by `move_pages(2)`. Neither
-/// calls the OOM killer, though a memory cgroup that is smaller than the node would.
+/// calls the OOM killer.
 #[derive(Debug)]
 pub struct Ballast {
     node: u32,
@@ -54,9 +56,14 @@ impl Ballast {
         if !allowed().any(|each| each.id != node && each.free_bytes >= OVERFLOW_BYTES) {
             return Err(io::Error::other("no other node has free memory"));
         }
+        if left_in_cgroups().is_some_and(|left| left < found.total_bytes) {
+            return Err(io::Error::other(
+                "the memory cgroup has less room than the node; raise its memory.max",
+            ));
+        }
         let memory = Mapping::new(found.total_bytes as usize, PageKind::Thp)
             .or_else(|_| Mapping::new(found.total_bytes as usize, PageKind::Small))?;
-        memory.set_policy(libc::MPOL_PREFERRED, &[node])?;
+        memory.prefer(node)?;
         let next = AtomicUsize::new(0);
         Ok(Self { node, memory, next })
     }

@@ -21,3 +21,21 @@ pub fn tlb_shootdowns() -> io::Result<u64> {
         .map_while(|count| count.parse::<u64>().ok())
         .sum())
 }
+
+/// A reading of [`tlb_shootdowns`] for measurements that can do without: containers mask the file.
+#[derive(Clone, Copy, Debug)]
+pub struct Shootdowns(Option<u64>);
+
+impl Shootdowns {
+    /// What a report says in place of the counts.
+    pub const MISSING: &'static str = "Shootdowns are missing: /proc/interrupts did not show them.";
+
+    pub fn now() -> Self {
+        Self(tlb_shootdowns().ok())
+    }
+
+    /// The rise since `earlier`, if both readings exist.
+    pub fn since(self, earlier: Self) -> Option<u64> {
+        Some(self.0?.saturating_sub(earlier.0?))
+    }
+}

@@ -12,20 +12,24 @@ mod machine;
 mod mapping;
 mod placement;
 mod preflight;
+mod room;
 mod sharers;
 mod stats;
+mod text;
 mod timing;
 mod topology;
 
 pub use ballast::Ballast;
 pub use call::{Call, SYNC_NO_COPY};
-pub use counters::{tlb_shootdowns, vmstat};
+pub use counters::{tlb_shootdowns, vmstat, Shootdowns};
 pub use machine::Machine;
-pub use mapping::{Mapping, PageKind, HUGE_PAGE_SIZE, PAGE_SIZE, THP_64K};
+pub use mapping::{Mapping, PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
 pub use placement::{census, locate, Arrivals, Departure};
 pub use preflight::{check_call, preflight, Unfit};
+pub use room::{available_bytes, left_in_cgroups};
 pub use sharers::Sharers;
 pub use stats::{quantile, Spread};
+pub use text::read_text;
 pub use timing::{take_turns, timed, with_spinner, RaiseOnDrop};
 pub use topology::{free_hugetlb_pages, hugetlb_pool, parse_list, pin_thread, Node, Topology};
 

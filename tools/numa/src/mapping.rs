@@ -8,8 +8,6 @@ use std::{io, ptr, slice};
 
 pub const PAGE_SIZE: usize = 4096;
 pub const HUGE_PAGE_SIZE: usize = 2 << 20;
-/// The setting that allows transparent pages of 64 KiB, if it is `madvise` or `always`.
-pub const THP_64K: &str = "/sys/kernel/mm/transparent_hugepage/hugepages-64kB/enabled";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -22,8 +20,11 @@ pub enum PageKind {
     Hugetlb,
     /// 4 KiB pages of shared memory: see [`crate::Sharers`].
     Shared,
-    /// Transparent pages of 64 KiB, which [`THP_64K`] must allow. Only [`Mapping::on_node`] gives them.
+    /// Transparent pages of 64 KiB, which [`PageKind::setting`] must allow. Only
+    /// [`Mapping::on_node`] gives them.
     Thp64k,
+    /// The same of 16 KiB.
+    Thp16k,
 }
 
 impl PageKind {
@@ -32,7 +33,14 @@ impl PageKind {
             Self::Small | Self::Shared => PAGE_SIZE,
             Self::Thp | Self::Hugetlb => HUGE_PAGE_SIZE,
             Self::Thp64k => 64 << 10,
+            Self::Thp16k => 16 << 10,
         }
+    }
+
+    /// The file that allows transparent pages of this size, if it says `madvise` or `always`.
+    pub fn setting(self) -> String {
+        let kib = self.size() >> 10;
+        format!("/sys/kernel/mm/transparent_hugepage/hugepages-{kib}kB/enabled")
     }
 }
 
@@ -61,7 +69,9 @@ impl Mapping {
                 libc::MAP_PRIVATE | libc::MAP_HUGETLB | libc::MAP_HUGE_2MB,
                 " of hugetlb (see vm.nr_hugepages)",
             ),
-            PageKind::Small | PageKind::Thp | PageKind::Thp64k => (size, libc::MAP_PRIVATE, ""),
+            PageKind::Small | PageKind::Thp | PageKind::Thp64k | PageKind::Thp16k => {
+                (size, libc::MAP_PRIVATE, "")
+            }
             PageKind::Shared => (size, libc::MAP_SHARED, ""),
         };
         let failed = |error| context(format_args!("cannot map {len} bytes{hint}"), error);
@@ -90,7 +100,7 @@ impl Mapping {
         check(result.into()).map_err(failed)?;
         match kind {
             // Only a kernel without THP refuses, and there all pages are small.
-            PageKind::Small | PageKind::Shared | PageKind::Thp64k => {
+            PageKind::Small | PageKind::Shared | PageKind::Thp64k | PageKind::Thp16k => {
                 drop(mapping.advise(libc::MADV_NOHUGEPAGE))
             }
             PageKind::Thp => mapping
@@ -113,12 +123,9 @@ impl Mapping {
                 error,
             )
         };
-        // Prefers rather than binds, so that a full node is an error and not an OOM kill.
-        mapping
-            .set_policy(libc::MPOL_PREFERRED, &[node])
-            .map_err(failed)?;
+        mapping.prefer(node).map_err(failed)?;
         match kind {
-            PageKind::Thp64k => mapping.populate_64k(),
+            PageKind::Thp64k | PageKind::Thp16k => mapping.populate_folios(kind),
             _ => mapping.populate(mapping.len),
         }
         .map_err(failed)?;
@@ -139,6 +146,11 @@ impl Mapping {
         Ok(mapping)
     }
 
+    /// Has new pages placed on `node`. It doesn't bind them, so a full node causes no OOM kill.
+    pub fn prefer(&self, node: u32) -> io::Result<()> {
+        self.set_policy(libc::MPOL_PREFERRED, &[node])
+    }
+
     /// Frees every private page, wherever it is. The next touch places it anew.
     pub fn release(&mut self) -> io::Result<()> {
         // SAFETY: The range is ours, and nothing borrows it.
@@ -152,36 +164,28 @@ impl Mapping {
     }
 
     pub(crate) fn populate_range(&self, bytes: Range<usize>) -> io::Result<()> {
-        assert!(bytes.end <= self.len);
-        let start = self.start.wrapping_add(bytes.start).cast();
-        // SAFETY: The range is ours, and the advice changes no byte.
-        check(unsafe { libc::madvise(start, bytes.len(), libc::MADV_POPULATE_WRITE) }.into())
+        self.advise_range(bytes, libc::MADV_POPULATE_WRITE)
     }
 
     /// For a new mapping.
-    fn populate_64k(&self) -> io::Result<()> {
-        // Where there is a page table already, a fault takes no 2 MiB page.
-        for offset in (0..self.len)
-            .step_by(HUGE_PAGE_SIZE)
-            .chain([self.len - PAGE_SIZE])
-        {
-            for advice in [libc::MADV_POPULATE_READ, libc::MADV_DONTNEED] {
-                // SAFETY: The page is ours, and holds zeroes before and after.
-                let result =
-                    unsafe { libc::madvise(self.start.add(offset).cast(), PAGE_SIZE, advice) };
-                check(result.into())?;
-            }
+    fn populate_folios(&self, kind: PageKind) -> io::Result<()> {
+        let size = kind.size();
+        for offset in (0..self.len).step_by(size) {
+            // In a VMA of its own, a fault takes no larger folio.
+            let folio = || offset..offset + size;
+            self.advise_range(folio(), libc::MADV_HUGEPAGE)?;
+            self.populate_range(offset..offset + PAGE_SIZE)?;
+            // This joins the VMAs again, and keeps khugepaged away.
+            self.advise_range(folio(), libc::MADV_NOHUGEPAGE)?;
         }
-        self.advise(libc::MADV_HUGEPAGE)?;
-        let before = page_faults();
-        self.populate(self.len)?;
-        if page_faults() - before != self.len / PageKind::Thp64k.size() {
+        if self.nodes()?.iter().any(|&node| node < 0) {
             return Err(io::Error::other(format!(
-                "the kernel gave pages that are not of 64 KiB; see {THP_64K}"
+                "the kernel gave pages that are not of {} KiB; see {}",
+                size >> 10,
+                kind.setting()
             )));
         }
-        // This keeps khugepaged away.
-        self.advise(libc::MADV_NOHUGEPAGE)
+        Ok(())
     }
 
     /// Writes to each page, as a program's first use does.
@@ -226,15 +230,19 @@ impl Mapping {
 
     /// How many of the bytes are now in transparent huge pages.
     pub fn thp_bytes(&self) -> io::Result<usize> {
+        self.bytes_in_smaps("AnonHugePages:")
+    }
+
+    /// How many of the bytes are mapped by this process alone, and need no writing back.
+    pub fn clean_bytes(&self) -> io::Result<usize> {
+        self.bytes_in_smaps("Private_Clean:")
+    }
+
+    fn bytes_in_smaps(&self, label: &str) -> io::Result<usize> {
         let smaps = read("/proc/self/smaps")?;
         smaps
             .split_once(&format!("\n{:08x}-", self.start as usize))
-            .and_then(|(_, rest)| {
-                field(rest, "AnonHugePages:")?
-                    .strip_suffix(" kB")?
-                    .parse()
-                    .ok()
-            })
+            .and_then(|(_, rest)| field(rest, label)?.strip_suffix(" kB")?.parse().ok())
             .map(|kib: usize| kib * 1024)
             .ok_or_else(|| io::Error::other("the mapping is missing from /proc/self/smaps"))
     }
@@ -246,11 +254,17 @@ impl Mapping {
 
     /// Only for advice that keeps the contents.
     pub(crate) fn advise(&self, advice: c_int) -> io::Result<()> {
-        // SAFETY: The range is ours, and no caller's advice changes a byte.
-        check(unsafe { libc::madvise(self.start.cast(), self.len, advice) }.into())
+        self.advise_range(0..self.len, advice)
     }
 
-    pub(crate) fn set_policy(&self, policy: c_int, nodes: &[u32]) -> io::Result<()> {
+    fn advise_range(&self, bytes: Range<usize>, advice: c_int) -> io::Result<()> {
+        assert!(bytes.end <= self.len);
+        let start = self.start.wrapping_add(bytes.start).cast();
+        // SAFETY: The range is ours, and no caller's advice changes a byte.
+        check(unsafe { libc::madvise(start, bytes.len(), advice) }.into())
+    }
+
+    fn set_policy(&self, policy: c_int, nodes: &[u32]) -> io::Result<()> {
         let (policy, mask) = (c_long::from(policy), bit_mask(nodes));
         // `mbind` reads one bit fewer than it is told.
         let bits = mask.len() * 64 + 1;
@@ -289,16 +303,6 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: `new` mapped this range, and no borrow of it is left.
         unsafe { libc::munmap(self.reserved.0, self.reserved.1) };
-    }
-}
-
-/// Those of this thread that needed no I/O.
-fn page_faults() -> usize {
-    // SAFETY: Zeroes are a valid `rusage`, and the call writes no more than that.
-    unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
-        usage.ru_minflt as usize
     }
 }
 

@@ -49,13 +49,13 @@ pub const SHOOTDOWNS: Metric = metric(
     "shootdowns/s",
     "TLB shootdowns per second",
     "Interrupts/s",
-    |run| rate(run.shootdowns, run),
+    |run| rate(run.shootdowns?, run),
 );
 pub const SHOOTDOWNS_PER_PAGE: Metric = metric(
     "per page",
     "TLB shootdowns per page moved",
     "Interrupts",
-    |run| divide(run.shootdowns as f64, run.moved as f64),
+    |run| divide(run.shootdowns? as f64, run.moved as f64),
 );
 pub const IN_CALL: Metric = metric("% in call", "Time inside the call", "Percent", |run| {
     divide(100.0 * run.call_seconds, run.seconds)

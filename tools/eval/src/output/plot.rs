@@ -157,6 +157,14 @@ impl Figure {
     }
 
     fn draw_panel(&self, panel: &Panel, area: &Area) -> Result<()> {
+        if panel.marks.is_empty() {
+            let (width, height) = area.dim_in_pixel();
+            let (note, middle) = (
+                format!("{}: missing", panel.title),
+                (width as i32 / 2, height as i32 / 2),
+            );
+            return Ok(area.draw_text(&note, &text(18, HPos::Center), middle)?);
+        }
         let (low, high) = panel.range();
         let (left, right) = (-0.5, self.categories.len() as f64 - 0.5);
         let mut chart = ChartBuilder::on(area)

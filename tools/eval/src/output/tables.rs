@@ -2,7 +2,7 @@
 //! Two tables for each experiment: how much got done, and at what cost.
 
 use comfy_table::{presets, CellAlignment, Table};
-use move_pages2_numa::Spread;
+use move_pages2_numa::{Shootdowns, Spread};
 
 use super::metrics::*;
 use super::{call_name, number, title};
@@ -60,6 +60,13 @@ pub fn tables(reports: &[Report], style: Style) -> String {
     for report in reports {
         blocks.push(heading(2, format!("{}: {}", report.label, report.machine)));
         blocks.push(method(report));
+        let all = report.cases.iter().flat_map(|case| &case.series);
+        if all
+            .flat_map(|series| &series.runs)
+            .any(|run| run.shootdowns.is_none())
+        {
+            blocks.push(Shootdowns::MISSING.into());
+        }
         for cases in report.cases.chunk_by(|a, b| a.experiment == b.experiment) {
             let size = match cases[0].ycsb {
                 Some(mix) => format!("ranges of {} records", mix.range),
