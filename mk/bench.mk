@@ -42,14 +42,8 @@ bench-stock: kernel stock-kernel tools ## move_pages on the patched and the stoc
 	@$(bench_tool) compare $(BENCH_DIR)/baseline-*.json
 
 .PHONY: bench-instructions bench-locks
-# Each shape has a boot of its own: what earlier ones leave behind can add up to a third.
-bench-instructions: kernel tools ## instructions for each page, on each shape (the same on any host)
-	@for shape in bulk shuffled call512 call64 call8 call1 two_targets half_placed btree_paths \
-			thp hugetlb thp64k shared shared64 shared_by4 untouched; do \
-		case $$shape in bulk|thp) more='live no_copy';; shuffled|hugetlb) more=live;; *) more=;; esac; \
-		ICOUNT=1 $(GUEST) "$(bench_pages) && for call in move_pages move_pages2 $$more; do \
-			$(bench_tool) repeat $$shape \$$call --pages 2048 || exit; done" || exit; \
-	done
+bench-instructions: $(call needs,test) kernel tools ## instructions for each page, on each shape or on SHAPES='a b' (the same on any host)
+	@ci/instructions.sh $(SHAPES)
 
 bench-locks: debug-kernel tools ## lock acquisitions for each page of a bulk move
 	@$(DEBUG_GUEST) 'for call in move_pages move_pages2; do $(bench_tool) repeat bulk $$call --locks || exit; done'

@@ -17,6 +17,72 @@ stores() {
 		satisfies ".results[].rows | $1" <"$json" && "$bench" show "$json" | diff - "$out/table"
 }
 
+# Shootdowns are missing, and not 0, where a container masks their file.
+masked() {
+	mount --bind /dev/null /proc/interrupts
+	trap 'umount /proc/interrupts' EXIT
+	stores '[.[].pairs[][] | [.placed, .shootdowns]] == [[512, null], [512, null]]' shapes --pairs 1 --mode sync --shapes bulk
+	grep 'Shootdowns are missing' "$out/table"
+	grep -E '^bulk .* -$' "$out/table"
+}
+
+# counts SHAPES FILTER ARGUMENT...: in these shapes, every run of either call passes the filter.
+counts() {
+	stores "(map(.shape) | join(\",\")) == \"$1\" and all(.[].pairs[][]; $2)" \
+		shapes --pairs 1 --mode sync --no-limit --shapes "$1" "${@:3}"
+}
+
+lacks() { fails_with "$2" "$bench" repeat "$1" move_pages --pages 512 "${@:3}"; }
+
+in_swap_cache() {
+	mkswap /dev/vda 16384
+	swapon /dev/vda
+	trap 'swapoff /dev/vda' EXIT
+	counts swap_cache '.placed == 512'
+	lacks full swapoff
+}
+
+on_ext4() {
+	mkfs.ext4 -qF -O ^has_journal -E nodiscard /dev/vda 16M
+	mount /dev/vda /mnt
+	trap 'umount /mnt' EXIT
+	counts clean_file '.placed == 512' --dir /mnt
+	[ "$(ls -A /mnt)" = lost+found ]
+}
+
+in_a_small_cgroup() {
+	local groups=/sys/fs/cgroup
+	echo +memory >$groups/cgroup.subtree_control
+	mkdir $groups/bench
+	echo 64M >$groups/bench/memory.max
+	echo $BASHPID >$groups/bench/cgroup.procs
+	lacks full memory.max
+}
+
+# This runs on small nodes, which fill quickly.
+hard() {
+	local sizes=/sys/kernel/mm/transparent_hugepage/hugepages
+	check "bench: 16 KiB pages name their setting" lacks thp16k_shuffled hugepages-16kB/enabled
+	check "bench: the swap cache asks for swap" lacks swap_cache swapon
+	check "bench: a file asks for a directory" lacks clean_file 'with --dir'
+	check "bench: a tmpfs is no disk" lacks clean_file 'on a tmpfs' --dir /dev/shm
+	echo 8 >/proc/sys/vm/nr_hugepages
+	check "bench: a target with a pool is not full" lacks full_hugetlb "target's pool"
+	echo 0 >/sys/devices/system/node/node1/hugepages/hugepages-2048kB/nr_hugepages
+	echo madvise | tee $sizes-{16,64}kB/enabled >/dev/null
+	check "bench: every 16th page of many VMAs" counts vmas,vmas_by4 '.placed == 32 and .missed == 0'
+	check "bench: shuffled folios" counts thp_shuffled,thp16k_shuffled '.placed == 512'
+	check "bench: a huge page with a hole" counts thp_partial '.placed == 511 and .missed == 0'
+	check "bench: pages in place count as entries" counts thp_placed '[.placed, .missed, .entries] == [0, 0, 512]'
+	check "bench: pages in pipes stay" counts piped '[.placed, .missed, .entries] == [0, 512, 512]'
+	check "bench: the swap cache, and no full node with swap" in_swap_cache
+	check "bench: a clean file, which leaves nothing behind" on_ext4
+	check "bench: a cgroup that is smaller than the node is named" in_a_small_cgroup
+	check "bench: a full target refuses pages" counts full,full_thp64k,full_thp,full_hugetlb,full_untouched \
+		'.missed >= 256 and .entries == 512'
+	check "bench: filling a node kills nobody" grep -x 'oom_kill 0' /proc/vmstat
+}
+
 patched() {
 	check "bench: demo" "$bench" demo
 	check "bench: hugetlb and 64 KiB pages are left out until they are set up" stores \
@@ -32,6 +98,7 @@ patched() {
 		shapes --pairs 3 --mode sync
 	check "bench: two nodes are enough" stores '[.[].pairs[][].placed] == [512, 512]' \
 		shapes --pairs 1 --mode sync --nodes 3,1 --shapes two_targets
+	check "bench: masked interrupts" masked
 	check "bench: threads" stores '[.[] | .pairs, .copy | .[][]] | length == 8 and all(.placed == 512)' \
 		threads --pairs 1 --mode sync
 	check "bench: stalls" stores 'length == 3 and any(.stall_nanoseconds != [])' stalls --runs 20 --batches 64,512
@@ -63,6 +130,7 @@ inside="$(printf 'BIN=%q BUILD=%q %q' "$BIN" "$BUILD" "$0")"
 mkdir -p "$out"
 case ${1:-} in
 patched) patched ;;
+hard) hard ;;
 stock) stock ;;
 on_stock)
 	rm -f "$out"/{patched,stock}.json
@@ -73,6 +141,8 @@ on_debug) check "bench: move_pages takes the LRU lock for each page" lock_counts
 *)
 	rm -rf "$out" && mkdir -p "$out"
 	TOPOLOGY=tiered ci/guest.sh "$inside patched" || failures=1
+	TOPOLOGY=sockets NODE_MB=256 ci/guest.sh "$inside hard" || failures=1
+	check "bench: instructions name the shapes" fails_with "no shape 'none'.* bulk " ci/instructions.sh none
 	;;
 esac
 [ "$failures" -eq 0 ]

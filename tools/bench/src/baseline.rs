@@ -2,7 +2,8 @@
 
 use crate::progress::with_progress;
 use crate::rig::Rig;
-use crate::shape::{positive, Input, Plan, Shape};
+use crate::shape::{positive, Input, Shape};
+use crate::stage::Stage;
 use crate::table::{whole, Table};
 use crate::trial::{self, median, Sample};
 use anyhow::Result;
@@ -51,8 +52,8 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<Baseline> {
     let input = options.input;
     let patched = !matches!(check_call(), Err(Unfit::NoCall));
     let row = |&shape: &Shape| {
-        let plan = Plan::new(shape, input, rig);
-        let run = || trial::run(&plan, Call::MovePages);
+        let stage = Stage::new(shape, input, rig)?;
+        let run = || trial::run(&stage, Call::MovePages);
         run()?;
         Ok(Row {
             shape,
@@ -80,7 +81,7 @@ impl fmt::Display for Baseline {
             let rates = || row.samples.iter().map(Sample::rate);
             let [slowest, fastest] =
                 [f64::min, f64::max].map(|pick| whole(rates().fold(f64::NAN, pick)));
-            table.row([row.shape.to_string(), whole(row.rate()), slowest, fastest]);
+            table.row([row.shape.label(), whole(row.rate()), slowest, fastest]);
         }
         writeln!(f, "{table}")
     }

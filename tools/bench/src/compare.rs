@@ -62,7 +62,7 @@ pub fn run(options: &Options) -> Result<()> {
             .collect();
         let [middle, range] = ratio(Spread::of(&ratios));
         table.row([
-            row.shape.to_string(),
+            row.shape.label(),
             whole(median(&stock, rate)),
             whole(median(&patched, rate)),
             middle,

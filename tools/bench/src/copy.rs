@@ -207,7 +207,8 @@ impl Parallel {
             placed,
             missed: self.pages - placed,
             zeroed: 0,
-            shootdowns: 0,
+            shootdowns: None,
+            entries: None,
         }
     }
 }

@@ -1,7 +1,8 @@
 //! A first look: one call on a handful of pages, then a quick rate.
 
 use crate::rig::{Placement, Rig};
-use crate::shape::{Input, Plan, Shape, DEFAULT_PAGES};
+use crate::shape::{Input, Shape, DEFAULT_PAGES};
+use crate::stage::Stage;
 use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
 use crate::tuning::Tuning;
@@ -217,9 +218,9 @@ fn take_rates(rig: &Rig) -> Result<()> {
         (Shape::BtreePaths, "paths of a B-tree", DEFAULT_PAGES / 16),
     ];
     for (shape, name, pages) in shapes {
-        let plan = Plan::new(shape, Input { pages, seed: 1 }, rig);
+        let stage = Stage::new(shape, Input { pages, seed: 1 }, rig)?;
         let calls = [Call::MovePages, Tuning::default().call()];
-        let pairs = Pairs::measure(PAIRS, calls, |call| trial::run(&plan, call))?;
+        let pairs = Pairs::measure(PAIRS, calls, |call| trial::run(&stage, call))?;
         let [old, new] =
             [&pairs.reference, &pairs.subject].map(|samples| whole(median(samples, Sample::rate)));
         let [speedup, _] = ratio(pairs.speedup());

@@ -4,8 +4,11 @@ mod baseline;
 mod compare;
 mod copy;
 mod demo;
+mod file;
 mod locks;
+mod memory;
 mod no_copy;
+mod pipes;
 mod progress;
 mod readers;
 mod repeat;
@@ -13,7 +16,9 @@ mod report;
 mod rig;
 mod shape;
 mod shapes;
+mod stage;
 mod stalls;
+mod swap;
 mod table;
 mod threads;
 mod trial;
@@ -29,7 +34,7 @@ use std::process::ExitCode;
 /// Measures move_pages2 beside move_pages.
 ///
 /// A rate counts the 4 KiB pages that were elsewhere before a run and that an untimed move_pages
-/// query finds on their target after it. Tables go to stdout and progress to stderr.
+/// query finds on their target after it. Where nothing can move, it counts entries. Tables go to stdout and progress to stderr.
 #[derive(Parser)]
 #[command(version)]
 struct Cli {

@@ -3,6 +3,7 @@
 use crate::progress::with_progress;
 use crate::rig::Rig;
 use crate::shape::{parse_pages, positive, Plan, DEFAULT_PAGES};
+use crate::stage::Stage;
 use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
 use crate::tuning::{Mode, Tuning, DEFAULT_BATCH, MAX_BATCH};
@@ -70,7 +71,7 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<NoCopy> {
             Kind::Thp => PageKind::Thp,
             Kind::Hugetlb => PageKind::Hugetlb,
         };
-        let plan = Plan::range(pages, page_kind, rig.source, rig.target);
+        let stage = Stage::from(Plan::range(pages, page_kind, rig.source, rig.target));
         let tuning = Tuning {
             mode: Mode::Sync,
             batch,
@@ -78,7 +79,7 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<NoCopy> {
         let calls = [tuning.call(), tuning.no_copy()];
         Ok(Row {
             kind,
-            pairs: Pairs::measure(options.pairs, calls, |call| trial::run(&plan, call))?,
+            pairs: Pairs::measure(options.pairs, calls, |call| trial::run(&stage, call))?,
         })
     };
     let rows = rig.with_spinner(|| with_progress(&options.kinds, row))?;

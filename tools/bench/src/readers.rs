@@ -2,7 +2,8 @@
 
 use crate::progress::with_progress;
 use crate::rig::Rig;
-use crate::shape::{positive, Input, Plan, Shape};
+use crate::shape::{positive, Input, Shape};
+use crate::stage::Stage;
 use crate::table::{ratio, whole, Table};
 use crate::trial::{median, Sample, Trial};
 use crate::tuning::Tuning;
@@ -120,8 +121,8 @@ unsafe fn read_pages(start: usize, input: Input, [go, stop]: [&AtomicBool; 2]) -
     }
 }
 
-fn run(plan: &Plan, call: Call, input: Input, cpu: u32) -> Result<Run> {
-    let mut trial = Trial::prepare(plan)?;
+fn run(stage: &Stage, call: Call, input: Input, cpu: u32) -> Result<Run> {
+    let mut trial = Trial::prepare(stage)?;
     let start = trial.memory.start() as usize;
     let (go, stop) = (&AtomicBool::new(false), &AtomicBool::new(false));
     let (ready, wait) = mpsc::channel();
@@ -153,9 +154,9 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<Readers> {
     pin_thread(rig.cpu)?;
     let calls = [Call::MovePages, tuning.call(), tuning.live()];
     let rows = with_progress(&options.shapes, |&shape| {
-        let plan = Plan::new(shape, input, rig);
+        let stage = Stage::new(shape, input, rig)?;
         let runs = take_turns(&calls, options.runs.saturating_add(1), |&call, _| {
-            run(&plan, call, input, reader_cpu)
+            run(&stage, call, input, reader_cpu)
         })?;
         let [move_pages, move_pages2, live] = [0, 1, 2].map(|call| runs[call][1..].to_vec());
         Ok(Row {
@@ -201,7 +202,7 @@ impl fmt::Display for Readers {
                 let reader =
                     |figure: fn(&Reading) -> f64| whole(median(runs, |run| figure(&run.reader)));
                 table.row([
-                    row.shape.to_string(),
+                    row.shape.label(),
                     name.into(),
                     whole(median(runs, |run| run.mover.rate())),
                     gain,

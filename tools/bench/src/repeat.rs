@@ -5,9 +5,10 @@
 
 use crate::locks;
 use crate::rig::{Placement, Rig};
-use crate::shape::{positive, Input, Plan, Shape};
+use crate::shape::{positive, Input, Shape};
+use crate::stage::Stage;
 use crate::trial::{self, median, Trial};
-use crate::tuning::Tuning;
+use crate::tuning::{Mode, Tuning};
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use move_pages2_numa::{check_call, pin_thread, Call};
@@ -55,37 +56,53 @@ pub fn run(options: &Options) -> Result<()> {
     }
     let rig = Rig::new(&options.placement)?;
     pin_thread(rig.cpu)?;
-    let plan = Plan::new(options.shape, options.input, &rig);
+    let stage = Stage::new(options.shape, options.input, &rig)?;
     if options.locks {
-        return count_locks(options.shape, &plan, call);
+        return count_locks(options.shape, &stage, call);
     }
     let samples = (0..options.times)
-        .map(|_| trial::run(&plan, call))
+        .map(|_| trial::run(&stage, call))
         .collect::<Result<Vec<_>>>()?;
+    let mode = match (options.call, options.tuning.mode) {
+        (Which::MovePages | Which::NoCopy, _) | (_, Mode::Async) => String::new(),
+        (_, mode) => format!(" {mode}"),
+    };
     println!(
-        "{} {}: {:.0} ns a page inside the calls (median of {}), {} pages placed",
+        "{} {}{mode}: {:.0} ns {} inside the calls (median of {}), {} pages placed",
         options.shape,
         match options.call {
             Which::NoCopy => "no_copy",
             Which::Live => "live",
-            _ => call.name(),
+            Which::MovePages | Which::MovePages2 => call.name(),
         },
         median(&samples, |sample| 1e9 / sample.rate()),
+        unit(&stage),
         samples.len(),
         samples.iter().map(|sample| sample.placed).sum::<usize>(),
     );
     Ok(())
 }
 
-fn count_locks(shape: Shape, plan: &Plan, call: Call) -> Result<()> {
+fn unit(stage: &Stage) -> &'static str {
+    match stage.plan.counts_entries {
+        true => "an entry",
+        false => "a page",
+    }
+}
+
+fn count_locks(shape: Shape, stage: &Stage, call: Call) -> Result<()> {
     let mut classes = Vec::new();
-    let sample = Trial::prepare(plan)?.measure(call.discards(), |trial| {
+    let sample = Trial::prepare(stage)?.measure(call.discards(), |trial| {
         classes = locks::count(|| trial.call(call))?;
         Ok(())
     })?;
-    let each = |taken: u64| taken as f64 / sample.placed as f64;
+    let each = |taken: u64| taken as f64 / sample.count() as f64;
     let all = each(classes.iter().map(|(_, taken)| taken).sum());
-    println!("{shape} {}: {all:.2} locks taken a page", call.name());
+    println!(
+        "{shape} {}: {all:.2} locks taken {}",
+        call.name(),
+        unit(stage)
+    );
     for (name, taken) in classes.iter().take(6) {
         println!("{:>8.2}  {name}", each(*taken));
     }

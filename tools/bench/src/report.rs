@@ -6,6 +6,7 @@ use crate::{
 };
 use anyhow::{ensure, Context, Result};
 use clap::Args;
+use move_pages2_numa::read_text;
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::{fmt, fs, io, io::Write};
@@ -33,7 +34,7 @@ pub struct Report {
 
 impl Report {
     pub fn load(path: &Path) -> Result<Self> {
-        let load = || Self::parse(&fs::read_to_string(path)?);
+        let load = || Self::parse(&read_text(path)?);
         load().with_context(|| format!("cannot read a result from {}", path.display()))
     }
 
@@ -140,12 +141,36 @@ mod tests {
         ];
         for (name, word) in expected {
             let path = format!("{}/fixtures/v1/{name}.json", env!("CARGO_MANIFEST_DIR"));
-            let table = Report::load(path.as_ref()).unwrap().to_string();
+            let report = Report::load(path.as_ref()).unwrap();
+            let json = |text: &str| serde_json::from_str::<serde_json::Value>(text).unwrap();
+            assert_eq!(
+                json(&serde_json::to_string(&report).unwrap()),
+                json(&fs::read_to_string(&path).unwrap()),
+                "{name} must open whole"
+            );
+            let table = report.to_string();
             assert!(
                 table.contains(word) && table.contains("Emulated") && !table.contains("NaN"),
                 "{table}"
             );
         }
+    }
+
+    #[test]
+    fn a_byte_order_mark_changes_nothing() {
+        let plain = Path::new(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/fixtures/v1/shapes.json"
+        ));
+        let marked = std::env::temp_dir().join(format!("marked-{}.json", std::process::id()));
+        fs::write(
+            &marked,
+            format!("\u{feff}{}", fs::read_to_string(plain).unwrap()),
+        )
+        .unwrap();
+        let report = Report::load(&marked);
+        fs::remove_file(marked).unwrap();
+        assert_eq!(report.unwrap(), Report::load(plain).unwrap());
     }
 
     #[test]

@@ -4,6 +4,7 @@ use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use move_pages2_numa::{pin_thread, with_spinner, Machine};
 use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
 
 #[derive(Args)]
 #[command(next_help_heading = "Placement")]
@@ -14,6 +15,9 @@ pub struct Placement {
     /// The CPU that calls, then the second thread's [default: the first two allowed]
     #[arg(long, value_delimiter = ',', value_name = "CPU,CPU")]
     cpus: Vec<u32>,
+    /// A directory on a disk, for the temporary file of clean_file
+    #[arg(long)]
+    dir: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,6 +29,8 @@ pub struct Rig {
     pub second_target: u32,
     pub cpu: u32,
     pub second_cpu: Option<u32>,
+    #[serde(skip)]
+    pub directory: Option<PathBuf>,
 }
 
 /// Checks the user's choice of two to `most` numbers, or else takes the first allowed ones.
@@ -65,6 +71,7 @@ impl Rig {
             second_target: nodes.get(2).copied().unwrap_or(source),
             cpu: *cpus.first().context("no CPU is allowed")?,
             second_cpu: cpus.get(1).copied(),
+            directory: placement.dir.clone(),
             machine,
         })
     }

@@ -47,6 +47,66 @@ pub enum Shape {
     Thp64k,
     /// Untouched memory, with POPULATE; before move_pages it is touched
     Untouched,
+    /// Every 16th page of a memfd that has a VMA for each page
+    Vmas,
+    /// The same, mapped by four processes; move_pages needs CAP_SYS_NICE for it
+    VmasBy4,
+    /// The addresses of thp in random order
+    ThpShuffled,
+    /// The same, already on the target
+    ThpPlaced,
+    /// Transparent huge pages whose last 4 KiB are unmapped
+    ThpPartial,
+    /// Every 4 KiB address of transparent 16 KiB pages, in random order; the kernel must allow them
+    Thp16kShuffled,
+    /// Mapped pages in the swap cache; needs swap on a disk
+    SwapCache,
+    /// Clean pages of a file on a disk; needs --dir
+    CleanFile,
+    /// Pages that pipes hold, so that none can move
+    Piped,
+    /// As bulk, to a full node. Each full shape takes ALL of the target's free memory and clean
+    /// cache while it runs, and needs swap to be off
+    Full,
+    /// As thp64k, to a full node
+    FullThp64k,
+    /// As thp, to a full node
+    FullThp,
+    /// Every 4 KiB address of hugetlb pages, taken in turns, to a full node with an empty pool
+    FullHugetlb,
+    /// As untouched, to a full node
+    FullUntouched,
+}
+
+impl Shape {
+    /// What is measured unless shapes are named. The others are hard cases, and some of them
+    /// disturb the machine.
+    pub fn usual() -> &'static [Self] {
+        &Self::value_variants()[..=Self::Untouched as usize]
+    }
+
+    fn has_full_target(self) -> bool {
+        use Shape::*;
+        matches!(
+            self,
+            Full | FullThp64k | FullThp | FullHugetlb | FullUntouched
+        )
+    }
+
+    /// Nothing can move, so a rate counts entries instead of pages.
+    fn counts_entries(self) -> bool {
+        self.has_full_target() || matches!(self, Self::ThpPlaced | Self::Piped)
+    }
+
+    /// The name in a table of rates.
+    pub fn label(self) -> String {
+        let unit = if self.counts_entries() {
+            " (entries)"
+        } else {
+            ""
+        };
+        format!("{self}{unit}")
+    }
 }
 
 impl fmt::Display for Shape {
@@ -78,9 +138,25 @@ pub struct Input {
     pub seed: u64,
 }
 
+/// What is special about the pages when a run starts.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum State {
+    Plain,
+    /// They are absent, and a touch would place them on their starting node.
+    Untouched,
+    /// Each huge page has a hole.
+    PartlyUnmapped,
+    /// They belong to a memfd.
+    VmaForEachPage,
+    SwapCache,
+    CleanFile,
+    Piped,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
     pub kind: PageKind,
+    pub state: State,
     /// The node on which each 4 KiB page starts.
     pub from: Vec<u32>,
     /// The node on which it should end.
@@ -90,16 +166,21 @@ pub struct Plan {
     pub entries_per_call: usize,
     /// How many other processes map the pages.
     pub sharers: usize,
-    /// The pages are absent, and a touch would place them on `from`.
-    pub untouched: bool,
+    pub full_target: bool,
+    /// No page is expected to move.
+    pub counts_entries: bool,
 }
 
 /// The 4 KiB pages that an entry stands for.
 fn pages_per_entry(kind: PageKind) -> usize {
     match kind {
         PageKind::Hugetlb => PAGES_PER_HUGE,
-        PageKind::Small | PageKind::Thp | PageKind::Thp64k | PageKind::Shared => 1,
+        _ => 1,
     }
+}
+
+fn ends_huge_page(page: usize) -> bool {
+    (page + 1) % PAGES_PER_HUGE == 0
 }
 
 impl Plan {
@@ -112,7 +193,9 @@ impl Plan {
             entries: (0..pages).step_by(pages_per_entry(kind)).collect(),
             entries_per_call: pages,
             sharers: 0,
-            untouched: false,
+            state: State::Plain,
+            full_target: false,
+            counts_entries: false,
         }
     }
 
@@ -124,7 +207,7 @@ impl Plan {
         let mut rng = Rng::with_seed(input.seed);
         let mut plan = Self::range(input.pages, PageKind::Small, source, target);
         match shape {
-            Shape::Bulk => {}
+            Shape::Bulk | Shape::Full => {}
             Shape::Shuffled => rng.shuffle(&mut plan.entries),
             Shape::Call512 => plan.entries_per_call = 512,
             Shape::Call64 => plan.entries_per_call = 64,
@@ -147,7 +230,7 @@ impl Plan {
                 plan.entries = btree_paths(input.pages, &mut rng);
                 plan.entries_per_call = 64;
             }
-            Shape::Thp => plan.kind = PageKind::Thp,
+            Shape::Thp | Shape::FullThp => plan.kind = PageKind::Thp,
             Shape::Hugetlb => plan = Self::range(input.pages, PageKind::Hugetlb, source, target),
             Shape::Shared => plan.kind = PageKind::Shared,
             Shape::Shared64 => {
@@ -155,22 +238,66 @@ impl Plan {
                 plan.entries_per_call = 64;
             }
             Shape::SharedBy4 => (plan.kind, plan.sharers) = (PageKind::Shared, 3),
-            Shape::Thp64k => plan.kind = PageKind::Thp64k,
-            Shape::Untouched => plan.untouched = true,
+            Shape::Thp64k | Shape::FullThp64k => plan.kind = PageKind::Thp64k,
+            Shape::Untouched | Shape::FullUntouched => plan.state = State::Untouched,
+            Shape::Vmas | Shape::VmasBy4 => {
+                (plan.kind, plan.state) = (PageKind::Shared, State::VmaForEachPage);
+                plan.sharers = if shape == Shape::VmasBy4 { 3 } else { 0 };
+                plan.name_only(|page| page % 16 == 0);
+            }
+            Shape::ThpShuffled => plan.shuffle(PageKind::Thp, &mut rng),
+            Shape::ThpPlaced => {
+                plan.from.fill(target);
+                plan.shuffle(PageKind::Thp, &mut rng);
+            }
+            Shape::ThpPartial => {
+                (plan.kind, plan.state) = (PageKind::Thp, State::PartlyUnmapped);
+                plan.name_only(|page| !ends_huge_page(page));
+            }
+            Shape::Thp16kShuffled => plan.shuffle(PageKind::Thp16k, &mut rng),
+            Shape::SwapCache => plan.state = State::SwapCache,
+            Shape::CleanFile => plan.state = State::CleanFile,
+            Shape::Piped => plan.state = State::Piped,
+            Shape::FullHugetlb => {
+                plan.kind = PageKind::Hugetlb;
+                plan.entries.sort_by_key(|page| page % PAGES_PER_HUGE);
+            }
         }
+        plan.full_target = shape.has_full_target();
+        plan.counts_entries = shape.counts_entries();
         plan
+    }
+
+    fn shuffle(&mut self, kind: PageKind, rng: &mut Rng) {
+        self.kind = kind;
+        rng.shuffle(&mut self.entries);
+    }
+
+    /// The other pages should stay where they are.
+    fn name_only(&mut self, named: impl Fn(usize) -> bool) {
+        self.entries.retain(|&page| named(page));
+        for page in (0..self.to.len()).filter(|&page| !named(page)) {
+            self.to[page] = self.from[page];
+        }
+    }
+
+    /// Whether `page` is unmapped, and stays so.
+    pub fn is_hole(&self, page: usize) -> bool {
+        self.state == State::PartlyUnmapped && ends_huge_page(page)
     }
 
     pub fn flags(&self) -> Flags {
         let flag = |flag, wanted| if wanted { flag } else { Flags::NONE };
-        flag(Flags::SHARED, self.sharers > 0) | flag(Flags::POPULATE, self.untouched)
+        flag(Flags::SHARED, self.sharers > 0)
+            | flag(Flags::POPULATE, self.state == State::Untouched)
     }
 
     /// The pages that have to move, in the order in which the entries first name them.
     pub fn movers(&self) -> Vec<usize> {
         let mut seen = vec![false; self.to.len()];
         let span = pages_per_entry(self.kind);
-        let named = self.entries.iter().flat_map(|&page| page..page + span);
+        let firsts = self.entries.iter().map(|&page| page - page % span);
+        let named = firsts.flat_map(|page| page..page + span);
         named
             .filter(|&page| {
                 self.from[page] != self.to[page] && !mem::replace(&mut seen[page], true)
@@ -209,13 +336,15 @@ mod tests {
     };
 
     #[test]
-    fn every_page_moves_except_the_placed_half() {
+    fn every_named_page_that_is_elsewhere_moves() {
         for nodes in [[0, 1, 2], [0, 1, 0]] {
             for &shape in Shape::value_variants() {
-                let expected = if shape == Shape::HalfPlaced {
-                    4096
-                } else {
-                    8192
+                let expected = match shape {
+                    Shape::HalfPlaced => 4096,
+                    Shape::Vmas | Shape::VmasBy4 => 512,
+                    Shape::ThpPlaced => 0,
+                    Shape::ThpPartial => 8192 - 16,
+                    _ => 8192,
                 };
                 assert_eq!(
                     Plan::between(shape, INPUT, nodes).movers().len(),
@@ -233,10 +362,32 @@ mod tests {
             Shape::TwoTargets,
             Shape::HalfPlaced,
             Shape::BtreePaths,
+            Shape::ThpShuffled,
+            Shape::ThpPlaced,
+            Shape::Thp16kShuffled,
         ] {
             let plan = |seed| Plan::between(shape, Input { seed, ..INPUT }, [0, 1, 2]);
             assert!(plan(1) == plan(1) && plan(1) != plan(2), "{shape}");
         }
+    }
+
+    #[test]
+    fn no_usual_shape_disturbs_the_machine() {
+        for &shape in Shape::usual() {
+            let plan = Plan::between(shape, INPUT, [0, 1, 2]);
+            let plain = matches!(plan.state, State::Plain | State::Untouched);
+            assert!(plain && !plan.full_target, "{shape}");
+        }
+    }
+
+    #[test]
+    fn hugetlb_pages_take_turns() {
+        let input = Input {
+            pages: 1024,
+            ..INPUT
+        };
+        let plan = Plan::between(Shape::FullHugetlb, input, [0, 1, 2]);
+        assert_eq!(plan.entries[..4], [0, 512, 1, 513]);
     }
 
     #[test]

@@ -3,20 +3,21 @@
 use crate::copy::{self, Limit};
 use crate::progress::with_progress;
 use crate::rig::Rig;
-use crate::shape::{positive, Input, Plan, Shape, PAGES_PER_HUGE};
+use crate::shape::{positive, Input, Plan, Shape};
+use crate::stage::{self, Stage};
 use crate::table::{ratio, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
 use crate::tuning::Tuning;
 use anyhow::{bail, Result};
-use clap::{Args, ValueEnum};
+use clap::Args;
 use move_pages2::raw;
-use move_pages2_numa::{free_hugetlb_pages, hugetlb_pool, Call, THP_64K};
+use move_pages2_numa::{Call, Shootdowns};
 use serde::{Deserialize, Serialize};
-use std::{collections::BTreeSet, fmt, fs};
+use std::{collections::BTreeSet, fmt};
 
 #[derive(Args)]
 pub struct Options {
-    /// The shapes to measure [default: all that this machine is set up for]
+    /// The shapes to measure [default: those from bulk to untouched that this machine is set up for]
     #[arg(long, value_enum, value_delimiter = ',')]
     shapes: Vec<Shape>,
     /// Pairs of runs for each shape, after one to warm up
@@ -48,34 +49,22 @@ struct Row {
 
 /// What the administrator must do before `shape` can be measured.
 fn lack(shape: Shape, input: Input, rig: &Rig) -> Option<String> {
-    let needed = input.pages / PAGES_PER_HUGE;
-    let flags = Plan::new(shape, input, rig).flags();
-    let allows_64k = |setting: String| {
-        ["[always]", "[madvise]"]
-            .iter()
-            .any(|on| setting.contains(on))
-    };
-    match shape {
-        _ if !flags.is_supported() => Some(format!("this kernel lacks the flag {flags}")),
-        Shape::Hugetlb if free_hugetlb_pages(rig.source) < needed => {
-            let pool = hugetlb_pool(rig.source);
-            Some(format!(
-                "it needs {needed} free pages; raise {pool}/nr_hugepages"
-            ))
-        }
-        Shape::Thp64k if !fs::read_to_string(THP_64K).is_ok_and(allows_64k) => {
-            Some(format!("write madvise to {THP_64K}"))
-        }
-        Shape::SharedBy4 if !raw::may_move_all() => Some("move_pages needs CAP_SYS_NICE".into()),
-        _ => None,
+    let plan = Plan::new(shape, input, rig);
+    let flags = plan.flags();
+    if !flags.is_supported() {
+        Some(format!("this kernel lacks the flag {flags}"))
+    } else if plan.sharers > 0 && !raw::may_move_all() {
+        Some("move_pages needs CAP_SYS_NICE".into())
+    } else {
+        stage::lack(&plan, rig)
     }
 }
 
-/// The `chosen` shapes, which must all be possible, or else all that are.
+/// The `chosen` shapes, which must all be possible, or else the usual ones that are.
 fn shapes_to_measure(chosen: &[Shape], input: Input, rig: &Rig) -> Result<Vec<Shape>> {
     let mut shapes = Vec::new();
     for &shape in if chosen.is_empty() {
-        Shape::value_variants()
+        Shape::usual()
     } else {
         chosen
     } {
@@ -92,13 +81,13 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<Shapes> {
     let &Options { input, tuning, .. } = options;
     let shapes = shapes_to_measure(&options.shapes, input, rig)?;
     let row = |&shape: &Shape| {
-        let plan = Plan::new(shape, input, rig);
+        let stage = Stage::new(shape, input, rig)?;
         let calls = [Call::MovePages, tuning.call()];
         Ok(Row {
             shape,
-            pairs: Pairs::measure(options.pairs, calls, |call| trial::run(&plan, call))?,
-            copy: (!options.no_limit)
-                .then(|| copy::limit(&plan, options.pairs))
+            pairs: Pairs::measure(options.pairs, calls, |call| trial::run(&stage, call))?,
+            copy: (!options.no_limit && !stage.plan.counts_entries)
+                .then(|| copy::limit(&stage.plan, options.pairs))
                 .transpose()?,
         })
     };
@@ -133,8 +122,7 @@ impl fmt::Display for Shapes {
         for Row { shape, pairs, copy } in &self.rows {
             let sides = [&pairs.reference, &pairs.subject];
             let [old, new] = sides.map(|samples| median(samples, Sample::rate));
-            let [old_tlb, new_tlb] =
-                sides.map(|samples| whole(median(samples, |sample| sample.shootdowns as f64)));
+            let [old_tlb, new_tlb] = sides.map(|samples| shootdowns(samples));
             let [speedup, range] = ratio(pairs.speedup());
             let [limit, share] = match copy {
                 Some(Limit {
@@ -143,9 +131,12 @@ impl fmt::Display for Shapes {
                 }) => [whole(*limit), format!("{:.0}%", 100.0 * new / limit)],
                 None => ["-".into(), "-".into()],
             };
-            let shootdowns = format!("{old_tlb} -> {new_tlb:>5}");
+            let shootdowns = match old_tlb.zip(new_tlb) {
+                Some((old, new)) => format!("{} -> {:>5}", whole(old), whole(new)),
+                None => "-".into(),
+            };
             table.row([
-                shape.to_string(),
+                shape.label(),
                 whole(old),
                 whole(new),
                 speedup,
@@ -168,14 +159,35 @@ impl fmt::Display for Shapes {
                 Vec::from_iter(methods).join(", ")
             )?;
         }
-        for Row { shape, pairs, .. } in self.rows.iter().filter(|row| row.pairs.missed() != [0, 0])
-        {
-            let [old, new] = pairs.missed();
-            writeln!(
-                f,
-                "{shape}: in all runs, move_pages left {old} pages behind and move_pages2 {new}."
-            )?;
+        for Row { shape, pairs, .. } in &self.rows {
+            if let Some(surprise) = surprise(pairs) {
+                writeln!(f, "{shape}: in all runs, {surprise}.")?;
+            }
+        }
+        let mut sides = self
+            .rows
+            .iter()
+            .flat_map(|row| [&row.pairs.reference, &row.pairs.subject]);
+        if sides.any(|samples| shootdowns(samples).is_none()) {
+            writeln!(f, "{}", Shootdowns::MISSING)?;
         }
         Ok(())
+    }
+}
+
+/// The median, if every run has a count.
+fn shootdowns(samples: &[Sample]) -> Option<f64> {
+    let counts: Option<Vec<_>> = samples.iter().map(|sample| sample.shootdowns).collect();
+    Some(median(&counts?, |&count| count as f64))
+}
+
+/// The pages that stayed where all should move, or that moved where none should.
+fn surprise(pairs: &Pairs) -> Option<String> {
+    if pairs.subject.first()?.entries.is_some() {
+        let [old, new] = pairs.totals(|sample| sample.placed);
+        (old + new > 0).then(|| format!("move_pages placed {old} pages and move_pages2 {new}"))
+    } else {
+        let [old, new] = pairs.totals(|sample| sample.missed);
+        (old + new > 0).then(|| format!("move_pages left {old} pages behind and move_pages2 {new}"))
     }
 }

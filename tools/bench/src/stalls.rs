@@ -6,7 +6,8 @@
 
 use crate::progress::with_progress;
 use crate::rig::Rig;
-use crate::shape::{positive, Input, Plan, Shape};
+use crate::shape::{positive, Input, Shape};
+use crate::stage::Stage;
 use crate::table::{whole, Table};
 use crate::trial::{median, Sample, Trial};
 use crate::tuning::{Mode, Tuning, MAX_BATCH};
@@ -96,8 +97,13 @@ unsafe fn read_pages(
     stalls
 }
 
-fn run_with_reader(plan: &Plan, call: Call, input: Input, cpu: u32) -> Result<(Sample, Vec<u64>)> {
-    let mut trial = Trial::prepare(plan)?;
+fn run_with_reader(
+    stage: &Stage,
+    call: Call,
+    input: Input,
+    cpu: u32,
+) -> Result<(Sample, Vec<u64>)> {
+    let mut trial = Trial::prepare(stage)?;
     let start = trial.memory.start() as usize;
     let stop = &AtomicBool::new(false);
     let (ready, wait) = mpsc::channel();
@@ -126,7 +132,7 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<Stalls> {
     } = options;
     let reader_cpu = rig.second_cpu()?;
     pin_thread(rig.cpu)?;
-    let plan = Plan::new(shape, input, rig);
+    let stage = Stage::new(shape, input, rig)?;
     let batches = [None]
         .into_iter()
         .chain(options.batches.iter().copied().map(Some));
@@ -152,7 +158,7 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<Stalls> {
             let call = row
                 .batch
                 .map_or(Call::MovePages, |batch| Tuning { mode, batch }.call());
-            let (sample, stalls) = run_with_reader(&plan, call, input, reader_cpu)?;
+            let (sample, stalls) = run_with_reader(&stage, call, input, reader_cpu)?;
             if warm {
                 row.samples.push(sample);
                 row.stall_nanoseconds.extend(stalls);
@@ -180,7 +186,8 @@ impl fmt::Display for Stalls {
         let runs = rows.first().map_or(0, |row| row.samples.len());
         writeln!(
             f,
-            "Stalls of a reader in microseconds: {shape}, {} pages, {mode}, {runs} runs\n",
+            "Stalls of a reader in microseconds: {}, {} pages, {mode}, {runs} runs\n",
+            shape.label(),
             input.pages
         )?;
         let mut table = Table::new(&[

@@ -4,6 +4,7 @@ use crate::copy::Parallel;
 use crate::progress::with_progress;
 use crate::rig::Rig;
 use crate::shape::{parse_pages, positive, Plan};
+use crate::stage::Stage;
 use crate::table::{ratio, whole, Table};
 use crate::trial::{median, Pairs, Sample, Trial};
 use crate::tuning::{Mode, Tuning};
@@ -93,12 +94,12 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<Threads> {
         }
     }
     let row = |&case: &Case| {
-        let plan = Plan::range(pages, case.kind, rig.source, rig.target);
-        let mut plain = Parallel::new(&plan)?;
+        let stage = Stage::from(Plan::range(pages, case.kind, rig.source, rig.target));
+        let mut plain = Parallel::new(&stage.plan)?;
         let mut copies = [Vec::new(), Vec::new()];
         let pairs = Pairs::measure(options.pairs, [1, case.threads], |threads| {
             copies[usize::from(threads > 1)].push(plain.run(threads));
-            Trial::prepare(&plan)?.measure(false, |trial| {
+            Trial::prepare(&stage)?.measure(false, |trial| {
                 move_range(&trial.memory, rig.target, tuning, threads)
             })
         })?;

@@ -1,12 +1,14 @@
 //! One timed run on fresh memory, and pairs of such runs.
 
-use crate::shape::Plan;
-use anyhow::{bail, ensure, Context, Result};
+use crate::shape::{Plan, State};
+use crate::stage::Stage;
+use crate::{memory, pipes};
+use anyhow::{ensure, Context, Result};
 use libc::{c_int, c_void};
 use move_pages2_numa::{
-    take_turns, timed, tlb_shootdowns, Arrivals, Call, Departure, Mapping, Sharers, Spread,
-    PAGE_SIZE,
+    take_turns, timed, Arrivals, Call, Departure, Mapping, Sharers, Shootdowns, Spread,
 };
+use os_pipe::PipeReader;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -18,13 +20,21 @@ pub struct Sample {
     pub missed: usize,
     /// Those that arrived zeroed.
     pub zeroed: usize,
-    /// TLB shootdown interrupts on all CPUs.
-    pub shootdowns: u64,
+    /// TLB shootdown interrupts on all CPUs, unless `/proc/interrupts` was masked.
+    pub shootdowns: Option<u64>,
+    /// What the rate counts instead of `placed`, where nothing can move.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub entries: Option<usize>,
 }
 
 impl Sample {
+    /// The pages or entries among which a cost is shared.
+    pub fn count(&self) -> usize {
+        self.entries.unwrap_or(self.placed)
+    }
+
     pub fn rate(&self) -> f64 {
-        self.placed as f64 / self.seconds
+        self.count() as f64 / self.seconds
     }
 }
 
@@ -36,49 +46,23 @@ pub struct Trial<'a> {
     nodes: Vec<c_int>,
     status: Vec<c_int>,
     _sharers: Option<Sharers>,
-}
-
-const STAMP_SIZE: usize = size_of::<usize>();
-
-/// What stands at both ends of a page.
-fn stamp(page: usize) -> [u8; STAMP_SIZE] {
-    (!page).to_ne_bytes()
+    _pipes: Option<Vec<PipeReader>>,
 }
 
 impl<'a> Trial<'a> {
-    pub fn prepare(plan: &'a Plan) -> Result<Self> {
-        let home = plan.from[0];
-        let mut memory = Mapping::on_node(plan.from.len() * PAGE_SIZE, plan.kind, home)?;
-        ensure!(
-            memory.is_whole(plan.kind)?,
-            "the kernel gave too few transparent huge pages; see /sys/kernel/mm/transparent_hugepage/enabled"
-        );
-        for (page, bytes) in memory.chunks_mut(PAGE_SIZE).enumerate() {
-            bytes[..STAMP_SIZE].copy_from_slice(&stamp(page));
-            bytes[PAGE_SIZE - STAMP_SIZE..].copy_from_slice(&stamp(page));
-        }
-        if plan.untouched {
-            memory.release()?;
-        }
+    pub fn prepare(stage: &'a Stage) -> Result<Self> {
+        let plan = &stage.plan;
+        let memory = memory::lay_out(stage)?;
         let sharers = (plan.sharers > 0)
             .then(|| Sharers::of(&memory, plan.sharers))
             .transpose()?;
-        let addresses = memory.pages();
-        let away = addresses
-            .iter()
-            .zip(&plan.from)
-            .filter(|(_, &node)| node != home);
-        let (pages, nodes): (Vec<_>, Vec<_>) =
-            away.map(|(&page, &node)| (page, node as c_int)).unzip();
-        if !pages.is_empty() {
-            let left = Call::MovePages
-                .make(&pages, &nodes, &mut vec![0; pages.len()])
-                .context("move_pages failed")?;
-            ensure!(
-                left == 0,
-                "{left} pages could not be put on their starting node"
-            );
+        let pipes = (plan.state == State::Piped)
+            .then(|| pipes::hold(&memory))
+            .transpose()?;
+        if let Some(ballast) = &stage.ballast {
+            ballast.top_up()?;
         }
+        let addresses = memory.pages();
         Ok(Self {
             pages: plan.entries.iter().map(|&page| addresses[page]).collect(),
             nodes: plan
@@ -91,21 +75,29 @@ impl<'a> Trial<'a> {
             plan,
             memory,
             _sharers: sharers,
+            _pipes: pipes,
         })
     }
 
     /// Makes the plan's calls and nothing else.
     pub fn call(&mut self, call: Call) -> Result<()> {
         let (size, flags) = (self.plan.entries_per_call, self.plan.flags());
-        if self.plan.untouched && call == Call::MovePages {
+        if self.plan.state == State::Untouched && call == Call::MovePages {
             // SAFETY: The memory was released, and holds zeroes.
             unsafe { self.memory.touch() };
         }
         let requests = self.pages.chunks(size).zip(self.nodes.chunks(size));
         for ((pages, nodes), status) in requests.zip(self.status.chunks_mut(size)) {
             // SAFETY: The pages are those of `self.memory`, which nothing borrows.
-            unsafe { call.make_any(flags, pages, nodes, status) }
-                .with_context(|| format!("{} failed", call.name()))?;
+            let result = unsafe { call.make_any(flags, pages, nodes, status) };
+            // This is how move_pages reports a full node.
+            let gave_up = call == Call::MovePages
+                && result
+                    .as_ref()
+                    .is_err_and(|error| error.raw_os_error() == Some(libc::ENOMEM));
+            if !(gave_up && self.plan.full_target) {
+                result.with_context(|| format!("{} failed", call.name()))?;
+            }
         }
         Ok(())
     }
@@ -116,44 +108,40 @@ impl<'a> Trial<'a> {
         may_zero: bool,
         work: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<Sample> {
-        let pages = self.memory.pages();
+        let plan = self.plan;
+        let pages = self.memory.pages().into_iter();
+        let (pages, targets): (Vec<_>, Vec<_>) = (pages.zip(plan.to.iter().copied()).enumerate())
+            .filter_map(|(page, entry)| (!plan.is_hole(page)).then_some(entry))
+            .unzip();
         let departure = Departure::of(&pages)?;
-        let shootdowns = tlb_shootdowns()?;
+        let before = Shootdowns::now();
         let (result, time) = timed(|| work(self));
         result?;
-        let shootdowns = tlb_shootdowns()? - shootdowns;
-        let Arrivals { placed, missed } = departure.arrivals(|page| self.plan.to[page] as c_int)?;
-
-        let mut sample = Sample {
+        let shootdowns = Shootdowns::now().since(before);
+        let Arrivals { placed, missed } = departure.arrivals(|index| targets[index] as c_int)?;
+        let zeroed = memory::check(&self.memory, plan, may_zero)?;
+        if plan.counts_entries {
+            // A few frames come free on any full node.
+            ensure!(
+                placed <= pages.len() / 2,
+                "{placed} pages moved, though none should; is another program freeing memory?"
+            );
+        } else {
+            ensure!(placed > 0, "no page reached its target; is that node full?");
+        }
+        Ok(Sample {
             seconds: time.as_secs_f64(),
             placed,
             missed,
-            zeroed: 0,
+            zeroed,
             shootdowns,
-        };
-        for (page, bytes) in self.memory.chunks(PAGE_SIZE).enumerate() {
-            let ends = [&bytes[..STAMP_SIZE], &bytes[PAGE_SIZE - STAMP_SIZE..]];
-            let due = if self.plan.untouched {
-                [0; STAMP_SIZE]
-            } else {
-                stamp(page)
-            };
-            if may_zero && ends == [[0; STAMP_SIZE]; 2] {
-                sample.zeroed += 1;
-            } else if ends != [due; 2] {
-                bail!("the contents of page {page} changed in the move");
-            }
-        }
-        ensure!(
-            sample.placed > 0,
-            "no page reached its target; is that node full?"
-        );
-        Ok(sample)
+            entries: plan.counts_entries.then_some(plan.entries.len()),
+        })
     }
 }
 
-pub fn run(plan: &Plan, call: Call) -> Result<Sample> {
-    Trial::prepare(plan)?.measure(call.discards(), |trial| trial.call(call))
+pub fn run(stage: &Stage, call: Call) -> Result<Sample> {
+    Trial::prepare(stage)?.measure(call.discards(), |trial| trial.call(call))
 }
 
 /// Neighbouring runs of a reference and of what is compared with it.
@@ -180,10 +168,9 @@ impl Pairs {
         Spread::of_ratios(&self.subject, &self.reference, |sample| Some(sample.rate()))
     }
 
-    /// The pages that each side left behind in all runs.
-    pub fn missed(&self) -> [usize; 2] {
-        [&self.reference, &self.subject]
-            .map(|samples| samples.iter().map(|sample| sample.missed).sum())
+    /// Each side's sum of a count, over all runs.
+    pub fn totals(&self, count: fn(&Sample) -> usize) -> [usize; 2] {
+        [&self.reference, &self.subject].map(|samples| samples.iter().map(count).sum())
     }
 }
 
@@ -207,7 +194,8 @@ mod tests {
                 placed,
                 missed: 0,
                 zeroed: 0,
-                shootdowns: order.len() as u64,
+                shootdowns: Some(order.len() as u64),
+                entries: None,
             })
         })
         .unwrap();
@@ -216,7 +204,7 @@ mod tests {
             pairs
                 .subject
                 .iter()
-                .map(|sample| sample.shootdowns)
+                .filter_map(|sample| sample.shootdowns)
                 .collect::<Vec<_>>(),
             [3, 6]
         );
