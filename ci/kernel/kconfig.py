@@ -14,7 +14,11 @@ import sys
 import zlib
 from pathlib import Path
 
-SETTING = re.compile(r"CONFIG_(\w+)=(.+)|#\s*CONFIG_(\w+)\s+is\s+not\s+set\b.*")
+SETTING = re.compile(r"CONFIG_(\w+)\s*=\s*(.*)|#\s*CONFIG_(\w+)\s+is\s+not\s+set\b.*")
+# A quoted string or one word, and then perhaps a comment
+VALUE = re.compile(r'("(?:[^"\\]|\\.)*"|[^\s"#]+)\s*(?:#.*)?')
+NUMBER = re.compile(r"-?[0-9]+|(0x)?[0-9a-f]+", re.IGNORECASE)
+TRISTATES = {"y": "y", "yes": "y", "m": "m", "n": "n", "no": "n"}
 SYMBOL = re.compile(r"\b[A-Z][A-Z0-9_]*\b")
 
 
@@ -30,11 +34,26 @@ def text_of(path: Path) -> str:
     )
 
 
+def value_of(text: str) -> str:
+    """Returns a value as Kconfig writes it. Kconfig would put its default for a malformed one."""
+    value = found[1] if (found := VALUE.fullmatch(text)) else ""
+    if tristate := TRISTATES.get(value.lower()):
+        return tristate
+    if tristate := TRISTATES.get(value.strip("\"'").lower()):
+        raise ValueError(f"write {tristate} without quotes")
+    if not (value.startswith('"') or NUMBER.fullmatch(value)):
+        raise ValueError('expected y, m, n, a number or a "string"')
+    return value
+
+
 def read(path: Path) -> dict[str, str]:
     values = {}
     for number, line in enumerate(map(str.strip, text_of(path).splitlines()), 1):
         if setting := SETTING.fullmatch(line):
-            values[setting[1] or setting[3]] = setting[2] or "n"
+            try:
+                values[setting[1] or setting[3]] = value_of(setting[2]) if setting[1] else "n"
+            except ValueError as error:
+                sys.exit(f"error: {path}:{number}: CONFIG_{setting[1]} is {setting[2]!r}: {error}")
         elif line and not line.startswith("#"):
             sys.exit(f"error: {path}:{number}: expected CONFIG_NAME=value, found {line[:60]!r}")
     return values
@@ -74,11 +93,20 @@ def holds(expression: str, values: dict[str, str]) -> bool:
     return bool(eval(python.replace("&&", " and ").replace("||", " or ").replace("!", " not ")))
 
 
+def kind_of(value: str) -> str:
+    return "tristate" if value in TRISTATES else "string" if value.startswith('"') else "number"
+
+
 def check(tree: Path, config: Path, fragments: list[Path]) -> None:
     values = read(config)
     wanted = {k: v for fragment in fragments for k, v in read(fragment).items()}
-    errors = []
-    for option in (k for k, v in wanted.items() if v == "y" != values.get(k)):
+    errors = [
+        f"error: Kconfig ignored CONFIG_{k}={v}, which is of another type than its {values[k]}"
+        for k, v in wanted.items()
+        if v != "n" and k in values and kind_of(v) != kind_of(values[k])
+    ]
+    enough = {"y": ["y"], "m": ["y", "m"]}
+    for option in (k for k, v in wanted.items() if v in enough and values.get(k) not in enough[v]):
         if (needs := dependencies(tree, option)) is None:
             continue
         errors.append(f"error: Kconfig dropped CONFIG_{option}")

@@ -73,6 +73,30 @@ pasted_config() {
 	[ "$(merged '\xef\xbb\xbf# CONFIG_A\xc2\xa0is not set \r\nCONFIG_B=m\r\n')" = $'# CONFIG_A is not set\nCONFIG_B=m' ]
 }
 
+typed_config() {
+	diff <(merged 'CONFIG_A=n# off\nCONFIG_B=y  # note\nCONFIG_C = M\nCONFIG_D="a # \\"b\\"" # "c"\nCONFIG_E=0x1F\t#\n') - <<-'END'
+		# CONFIG_A is not set
+		CONFIG_B=y
+		CONFIG_C=m
+		CONFIG_D="a # \"b\""
+		CONFIG_E=0x1F
+	END
+}
+
+malformed_values() {
+	local value
+	for value in '' on 'y;' 'y m' '"open' '“text”' -mine 1,024 '"a" b'; do
+		fails_with 'fragment:1: CONFIG_B is .*: expected y, m, n' merged "CONFIG_B=$value\n"
+	done
+}
+
+# checked LINE RESULT: Kconfig has made RESULT of a fragment's LINE.
+checked() {
+	mkdir -p "$dir/options" && printf 'config B\n\tbool\n' >"$dir/options/Kconfig"
+	echo "$1" >"$dir/fragment" && echo "$2" >"$dir/config"
+	ci/kernel/kconfig.py check "$dir/options" "$dir/config" "$dir/fragment"
+}
+
 check "source: a tree is patched in a copy" tree_is_untouched
 check "source: a tarball" patched "$dir/good.tar.gz"
 check "source: a URL" patched "file://$dir/good.tar.gz" "$sum"
@@ -90,4 +114,11 @@ check "series: an edit that is not in patches/ is noticed" stale_series
 check "config: a fragment pasted from a web page" pasted_config
 check "config: an empty file is refused" fails_with 'sets no option' merged ''
 check "config: a stray line is named" fails_with 'fragment:2: expected' merged 'CONFIG_B=y\nB=y\n'
+check "config: comments and spaces around a value" typed_config
+check "config: a quoted y is named" fails_with 'fragment:1: CONFIG_B is .*y without quotes' merged 'CONFIG_B="y"\n'
+check "config: malformed values are named" malformed_values
+check "config: an option with a comment is checked" fails_with 'dropped CONFIG_B' checked 'CONFIG_B=y # note' ''
+check "config: a module is checked" fails_with 'dropped CONFIG_B' checked CONFIG_B=m ''
+check "config: an option that is kept passes" checked 'CONFIG_B=y # note' CONFIG_B=y
+check "config: a value of the wrong type is named" fails_with 'ignored CONFIG_B="64"' checked 'CONFIG_B="64"' CONFIG_B=8
 [ "$failures" -eq 0 ]
