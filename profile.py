@@ -11,7 +11,8 @@ When the log ends with "Ready", run the evaluation:
     move-pages2-eval
 """
 
-from geni import portal  # type: ignore[import-untyped]
+# The portal tells a Python profile from an RSpec by a line that starts with "import".
+import geni.portal  # type: ignore[import-untyped]
 from geni.rspec import pg  # type: ignore[import-untyped]
 
 IMAGE = "urn:publicid:IDN+emulab.net+image+emulab-ops//UBUNTU24-64-STD"
@@ -20,8 +21,10 @@ NODE_TYPES = [
     ("d6515", "d6515: one AMD EPYC socket of chiplets, Utah"),
 ]
 
-context = portal.Context()
-context.defineParameter("node_type", "Node type", portal.ParameterType.STRING, "c220g5", NODE_TYPES)
+context = geni.portal.Context()
+context.defineParameter(
+    "node_type", "Node type", geni.portal.ParameterType.STRING, "c220g5", NODE_TYPES
+)
 parameters = context.bindParameters()
 
 request = context.makeRequestRSpec()

@@ -107,6 +107,7 @@ mocked() {
 
 host() {
 	port_geni
+	check "the portal can tell that the profile is Python" grep '^import' profile.py
 	check "the default node is a c220g5" requests c220g5 '{}'
 	check "the node can be a d6515" requests d6515 '{"node_type": "d6515"}'
 	check "another node type is refused" exits 101 "Illegal value 'm400'" profile '{"node_type": "m400"}'
