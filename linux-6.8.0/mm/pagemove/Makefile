@@ -30,5 +30,7 @@ features += $(call says,include/linux/huge_mm.h,bool partially_mapped,UNDERUSED_
 features += $(call says,mm/rmap.c,ubc_flush_pending.*pteval. address. address,FLUSH_RANGES)
 features += $(shell sed -n '/^struct migration_target_control/,/^}/s/.* reason;.*/-DHAVE_TARGET_REASON/p' \
 		$(srctree)/mm/internal.h)
+features += $(shell sed -n '/^void move_hugetlb_state/,/^}/s/.*set_hugetlb_migratable.*/-DHAVE_ACTIVATING_MOVE/p' \
+		$(srctree)/mm/hugetlb.c)
 
 ccflags-y += $(features)

@@ -73,6 +73,20 @@ static inline bool pte_is_migration(pte_t pte)
 #define folio_putback_hugetlb(folio)		folio_putback_active_hugetlb(folio)
 #endif
 
+/*
+ * Passes the state of @src on, and lets @dst be isolated. That must happen only
+ * once: from then on, another task may have @dst on a list of its own. Linux 7
+ * does it in move_hugetlb_state(), and 6.8 and 6.12 leave it to the caller.
+ */
+static inline void hand_over_hugetlb(struct folio *dst, struct folio *src)
+{
+	move_hugetlb_state(src, dst, MR_SYSCALL);
+#ifndef HAVE_ACTIVATING_MOVE
+	folio_get(dst);
+	folio_putback_hugetlb(dst);
+#endif
+}
+
 /* Without this flag, a split keeps zero-filled pieces anyway. */
 #ifndef PF_SPLIT_KEEP_ZEROES
 #define PF_SPLIT_KEEP_ZEROES			0

@@ -30,15 +30,6 @@ static inline struct folio *alloc_at_hand(struct folio *src, int nid)
 				  folio_order(src), nid);
 }
 
-/* Drops the reference that allocating @dst gave, whether or not it is mapped. */
-static inline void put_allocated(struct folio *dst)
-{
-	if (folio_test_hugetlb(dst))
-		folio_putback_hugetlb(dst);
-	else
-		folio_put(dst);
-}
-
 /* Only page tables and GUP can reach such a folio's contents. */
 static inline bool is_plain_anon(struct folio *folio)
 {

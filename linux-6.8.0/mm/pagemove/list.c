@@ -59,7 +59,7 @@ static void put_target(struct folio *dst, unsigned long private)
 		dst->private = *spare;
 		*spare = dst;
 	} else {
-		put_allocated(dst);
+		folio_put(dst);
 	}
 }
 

@@ -142,7 +142,7 @@ void pagemove_inherit(struct folio *dst, struct folio *src)
 {
 	folio_migrate_flags(dst, src);
 	if (folio_test_hugetlb(src))
-		move_hugetlb_state(src, dst, MR_SYSCALL);
+		hand_over_hugetlb(dst, src);
 	else
 		folio_set_owner_migrate_reason(dst, MR_SYSCALL);
 }
@@ -153,15 +153,11 @@ void pagemove_adopt(const struct pagemove_table *table, uintptr_t start, u32 nr,
 	if (!folio_test_hugetlb(dst) && folio_test_pmd_mappable(dst))
 		queue_underused(dst);
 
-	if (folio_test_hugetlb(dst)) {
+	if (folio_test_hugetlb(dst))
 		hugetlb_add_anon_rmap(dst, table->vma, start, RMAP_EXCLUSIVE);
-		/* This lets it move again, and drops a reference. */
-		folio_get(dst);
-		folio_putback_hugetlb(dst);
-	} else if (is_huge_pmd(table)) {
+	else if (is_huge_pmd(table))
 		folio_add_anon_rmap_pmd(dst, &dst->page, table->vma, start, RMAP_EXCLUSIVE);
-	} else {
+	else
 		folio_add_anon_rmap_ptes(dst, &dst->page, nr, table->vma, start, RMAP_EXCLUSIVE);
-	}
 	folio_unlock(dst);
 }

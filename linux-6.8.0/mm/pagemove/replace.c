@@ -32,7 +32,7 @@ void pagemove_clear_large(struct folio *dst, uintptr_t addr)
 
 void pagemove_free(struct folio *dst)
 {
-	put_allocated(dst);
+	folio_put(dst);
 }
 
 /* Unlocks and frees a large, isolated source that has been replaced. */
@@ -98,7 +98,7 @@ bool pagemove_replace(struct folio *src, struct folio *dst)
 	}
 
 	if (folio_test_hugetlb(src))
-		move_hugetlb_state(src, dst, MR_SYSCALL);
+		hand_over_hugetlb(dst, src);
 	else
 		folio_set_owner_migrate_reason(dst, MR_SYSCALL);
 	pagemove_release_large(src);
