@@ -19,6 +19,7 @@ patched() {
 	groups patched
 	echo 0 >/proc/sys/vm/move_pages2_enabled
 	groups off
+	counted "$tests" off other-kernels
 }
 
 gigantic() { counted "$tests" patched gigantic; }

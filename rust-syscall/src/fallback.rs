@@ -8,7 +8,7 @@
 //! turn went along with the rest of its folio, and stays there: no folio is copied twice.
 
 use crate::stock::{self, query};
-use crate::{raw, touch, Flags, PageError, Status, PAGE_SIZE};
+use crate::{raw, touch, Flags, PageError, Status};
 use libc::{c_int, EACCES, EBUSY, EFAULT, ENODEV, ENOENT, ENOMEM, EXDEV};
 use std::collections::HashMap;
 use std::io;
@@ -23,8 +23,9 @@ pub(crate) fn move_pages(
     status: &mut [Status],
     flags: Flags,
 ) -> io::Result<usize> {
+    let page_size = stock::page_size();
     let untouchable = match flags.contains(Flags::POPULATE) {
-        true => touch::populate(pages)?,
+        true => touch::populate(pages, page_size)?,
         false => Vec::new(),
     };
     let reach = match flags.contains(Flags::SHARED) && raw::may_move_all() {
@@ -36,6 +37,7 @@ pub(crate) fn move_pages(
         nodes,
         status,
         reach,
+        page_size,
     };
     for pass in request.passes() {
         request.carry_out(&pass)?;
@@ -43,7 +45,7 @@ pub(crate) fn move_pages(
     for (page, status) in pages.iter().zip(status.iter_mut()) {
         if *status == Status(-ENOENT)
             && untouchable
-                .binary_search(&(page - page % PAGE_SIZE))
+                .binary_search(&(page - page % page_size))
                 .is_ok()
         {
             *status = Status(-EFAULT);
@@ -59,6 +61,7 @@ struct Request<'a> {
     status: &'a mut [Status],
     /// The flag for `move_pages`.
     reach: c_int,
+    page_size: usize,
 }
 
 impl Request<'_> {
@@ -72,7 +75,7 @@ impl Request<'_> {
         let mut passes = vec![Vec::new()];
         let mut later = HashMap::new();
         for (entry, (page, &node)) in self.pages.iter().zip(self.nodes).enumerate().rev() {
-            let (target, pass) = later.entry(page / PAGE_SIZE).or_insert((node, 0));
+            let (target, pass) = later.entry(page / self.page_size).or_insert((node, 0));
             if *target != node {
                 (*target, *pass) = (node, *pass + 1);
             }
@@ -162,7 +165,9 @@ impl Request<'_> {
                 _ => self.status[entry],
             };
             // Linux 6.8 does not tell an untouched anonymous page from an unmapped one.
-            if self.status[entry].node() == Err(BadAddress) && is_absent(self.pages[entry]) {
+            if self.status[entry].node() == Err(BadAddress)
+                && is_absent(self.pages[entry], self.page_size)
+            {
                 self.status[entry] = Status(-ENOENT);
             }
         }
@@ -181,10 +186,10 @@ impl Request<'_> {
 }
 
 /// Whether the address is mapped, and has no page.
-fn is_absent(address: usize) -> bool {
-    let (page, mut resident) = (address - address % PAGE_SIZE, 0);
+fn is_absent(address: usize, page_size: usize) -> bool {
+    let (page, mut resident) = (address - address % page_size, 0);
     // SAFETY: The call writes one byte for the one page, and reports a bad address as an error.
-    unsafe { libc::mincore(page as _, PAGE_SIZE, &mut resident) == 0 && resident & 1 == 0 }
+    unsafe { libc::mincore(page as _, page_size, &mut resident) == 0 && resident & 1 == 0 }
 }
 
 /// Restarts the call after each run at which it stops, and gives that run the cause.

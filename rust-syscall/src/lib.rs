@@ -16,7 +16,8 @@ pub use raw::is_available;
 pub use stock::query;
 pub use types::{Mode, Outcome, PageError, ParseModeError, Path, RangeOutcome, Status};
 
-/// The bytes in a base page.
+/// The bytes in a base page on x86-64. Where pages are larger, a range still has a status for each
+/// so many bytes.
 pub const PAGE_SIZE: usize = 4096;
 /// The batch size that 0 stands for.
 pub const BATCH_DEFAULT: u32 = 512;

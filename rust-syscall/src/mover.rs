@@ -52,7 +52,8 @@ impl Mover {
     /// Sets which pages to take on besides present ones that nobody else maps.
     ///
     /// The [`fallback`](Self::fallback) moves shared pages only with `CAP_SYS_NICE`, and calls them
-    /// [`Denied`](crate::PageError::Denied) otherwise. It faults absent pages in and then moves them.
+    /// [`Denied`](crate::PageError::Denied) otherwise. It faults absent pages in and then moves them;
+    /// before Linux 5.14, an absent page makes the move [`Unsupported`](io::ErrorKind::Unsupported).
     /// It can't keep them readable, and ignores [`Flags::LIVE`].
     pub const fn flags(mut self, flags: Flags) -> Self {
         self.flags = flags;

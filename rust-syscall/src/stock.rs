@@ -1,6 +1,6 @@
 //! `move_pages(2)` on slices. Every NUMA kernel has it.
 
-use crate::{raw, Status};
+use crate::{raw, Status, PAGE_SIZE};
 use libc::{c_int, c_long};
 use std::{io, ptr};
 
@@ -41,6 +41,12 @@ fn call(
             flags,
         )
     })
+}
+
+/// The bytes in this kernel's base pages, which on other processors may be above [`PAGE_SIZE`].
+pub(crate) fn page_size() -> usize {
+    // SAFETY: `sysconf` has no preconditions.
+    usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(PAGE_SIZE)
 }
 
 pub(crate) fn check(result: c_long) -> io::Result<usize> {

@@ -1,18 +1,24 @@
 //! What stands in for `MOVE_PAGES2_POPULATE`: faulting pages in, wherever their policy says.
 
-use crate::{query, Status, PAGE_SIZE};
+use crate::{query, Status};
 use libc::{c_int, EFAULT, EINVAL, MADV_POPULATE_READ, MADV_POPULATE_WRITE};
 use std::{fs, io, ops::Range};
 
 /// Faults in those of `pages` that are absent or map the zero page, as far as it can.
 /// Returns the pages, in order, whose access would raise a signal.
-pub(crate) fn populate(pages: &[usize]) -> io::Result<Vec<usize>> {
+pub(crate) fn populate(pages: &[usize], page_size: usize) -> io::Result<Vec<usize>> {
     let mut found = vec![Status::UNSET; pages.len()];
     query(pages, &mut found)?;
     let lacking = pages.iter().zip(found).filter(|(_, at)| at.node().is_err());
-    let mut lacking: Vec<_> = lacking.map(|(page, _)| page - page % PAGE_SIZE).collect();
+    let mut lacking: Vec<_> = lacking.map(|(page, _)| page - page % page_size).collect();
     if lacking.is_empty() {
         return Ok(lacking);
+    }
+    // An empty range fails only if the advice itself is refused.
+    if fault(0, 0, MADV_POPULATE_READ).is_err() {
+        let message = "placing absent pages without move_pages2 takes MADV_POPULATE_READ, which \
+                       came with Linux 5.14; this kernel lacks it, or seccomp bars it";
+        return Err(io::Error::new(io::ErrorKind::Unsupported, message));
     }
     lacking.sort_unstable();
     lacking.dedup();
@@ -29,13 +35,14 @@ pub(crate) fn populate(pages: &[usize]) -> io::Result<Vec<usize>> {
     let (mut bad, mut rest) = (Vec::new(), &lacking[..]);
     while let Some(&first) = rest.first() {
         let goes_on =
-            |two: &&[usize]| two[1] - two[0] == PAGE_SIZE && advice(two[1]) == advice(first);
+            |two: &&[usize]| two[1] - two[0] == page_size && advice(two[1]) == advice(first);
         let run;
         (run, rest) = rest.split_at(1 + rest.windows(2).take_while(goes_on).count());
         let advice = advice(first);
-        if fault(first, run.len(), advice).is_err() {
-            let is_bad =
-                |&page: &usize| matches!(fault(page, 1, advice), Err(Some(EFAULT | EINVAL)));
+        if fault(first, run.len() * page_size, advice).is_err() {
+            let is_bad = |&page: &usize| {
+                matches!(fault(page, page_size, advice), Err(Some(EFAULT | EINVAL)))
+            };
             bad.extend(run.iter().copied().filter(is_bad));
         }
     }
@@ -43,10 +50,10 @@ pub(crate) fn populate(pages: &[usize]) -> io::Result<Vec<usize>> {
 }
 
 /// Stops at the first page that fails, and returns its errno.
-fn fault(start: usize, pages: usize, advice: c_int) -> Result<(), Option<c_int>> {
+fn fault(start: usize, bytes: usize, advice: c_int) -> Result<(), Option<c_int>> {
     // SAFETY: The advice takes the faults that an access would, changes no byte, and reports a
     // bad address as an error.
-    match unsafe { libc::madvise(start as _, pages * PAGE_SIZE, advice) } {
+    match unsafe { libc::madvise(start as _, bytes, advice) } {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error().raw_os_error()),
     }

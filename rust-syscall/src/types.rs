@@ -41,8 +41,15 @@ impl FromStr for Mode {
     type Err = ParseModeError;
 
     fn from_str(text: &str) -> Result<Self, ParseModeError> {
-        let text = text.trim().to_ascii_lowercase().replace('_', "-");
-        let named = |mode: &Self| text == mode.name() || text.parse() == Ok(*mode as u8);
+        // The preload library parses its settings before a program's allocator may be ready.
+        let text = text.trim();
+        let plain = |byte: u8| match byte {
+            b'_' => b'-',
+            _ => byte.to_ascii_lowercase(),
+        };
+        let named = |mode: &Self| {
+            text.bytes().map(plain).eq(mode.name().bytes()) || text.parse() == Ok(*mode as u8)
+        };
         Self::ALL.into_iter().find(named).ok_or(ParseModeError)
     }
 }
@@ -193,6 +200,6 @@ pub struct RangeOutcome {
     pub failed: usize,
     /// Which system call did the work.
     pub path: Path,
-    /// A status for each base page that the range touches, in address order.
+    /// A status for each [`PAGE_SIZE`](crate::PAGE_SIZE) bytes that the range touches, in address order.
     pub status: Vec<Status>,
 }

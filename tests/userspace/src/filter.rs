@@ -1,17 +1,25 @@
-//! Seccomp filters that refuse `move_pages` and allow all else, as container profiles do.
+//! Seccomp filters that refuse some calls and allow all else, as container profiles and other
+//! kernels do.
 
-use libc::{c_int, sock_filter, BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
+use libc::{
+    c_int, c_long, sock_filter, BPF_ABS, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET, BPF_W,
+};
 use move_pages2::Path;
 use move_pages2_test_support::knob::{self, Knob};
 use move_pages2_test_support::succeed;
 use std::{os::unix::process::CommandExt, process::Command, thread};
 
-/// Which calls of `move_pages` fail.
+/// Which calls fail.
 #[derive(Clone, Copy)]
 pub enum Refuse {
+    /// Every `move_pages`.
     All,
-    /// Those with this many entries.
+    /// `move_pages` with this many entries.
     Count(u32),
+    /// `madvise` with this advice.
+    Advice(c_int),
+    /// The call with this number, if its first argument is no multiple of this power of two.
+    Unaligned(c_long, u32),
 }
 
 /// Makes the call, where it is in use, heed the filters' verdict on `move_pages`.
@@ -37,10 +45,11 @@ pub fn execute(command: &[String]) -> ! {
     panic!("can't run {}: {error}", command[0])
 }
 
-fn install(refuse: Refuse, errno: c_int) {
+/// From now on, this thread's refused calls give `errno`.
+pub fn install(refuse: Refuse, errno: c_int) {
     // Offsets in `struct seccomp_data`.
     const NUMBER: u32 = 0;
-    const SECOND_ARGUMENT: u32 = 24;
+    let argument = |index: u32| 16 + 8 * index;
     let step = |code: u32, k, jf| sock_filter {
         code: code as u16,
         jt: 0,
@@ -48,15 +57,21 @@ fn install(refuse: Refuse, errno: c_int) {
         k,
     };
     let allow = step(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0);
-    let mut words = vec![(NUMBER, libc::SYS_move_pages as u32)];
-    if let Refuse::Count(count) = refuse {
-        words.push((SECOND_ARGUMENT, count));
-    }
+    let call = |number: c_long| (NUMBER, BPF_JEQ, number as u32);
+    let words = match refuse {
+        Refuse::All => vec![call(libc::SYS_move_pages)],
+        Refuse::Count(count) => vec![call(libc::SYS_move_pages), (argument(1), BPF_JEQ, count)],
+        Refuse::Advice(advice) => vec![
+            call(libc::SYS_madvise),
+            (argument(2), BPF_JEQ, advice as u32),
+        ],
+        Refuse::Unaligned(number, size) => vec![call(number), (argument(0), BPF_JSET, size - 1)],
+    };
     let mut steps = Vec::new();
-    for (index, &(offset, value)) in words.iter().enumerate() {
+    for (index, &(offset, test, value)) in words.iter().enumerate() {
         let to_allow = 2 * (words.len() - index) as u8 - 1;
         steps.push(step(BPF_LD | BPF_W | BPF_ABS, offset, 0));
-        steps.push(step(BPF_JMP | BPF_JEQ | BPF_K, value, to_allow));
+        steps.push(step(BPF_JMP | test | BPF_K, value, to_allow));
     }
     let verdict = libc::SECCOMP_RET_ERRNO | errno as u32;
     steps.extend([step(BPF_RET | BPF_K, verdict, 0), allow]);

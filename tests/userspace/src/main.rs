@@ -7,6 +7,7 @@ mod flags;
 mod folios;
 mod mover;
 mod no_copy;
+mod other_kernels;
 mod preload;
 mod ring;
 mod seccomp;
@@ -35,6 +36,7 @@ fn main() -> ExitCode {
     let (group, tests) = match arguments.get(1).map(String::as_str) {
         Some(group @ "crate") => (group, mover::TESTS),
         Some(group @ "flags") => (group, flags::TESTS),
+        Some(group @ "other-kernels") => (group, other_kernels::TESTS),
         Some(group @ "mbind") => (group, bind::TESTS),
         Some(group @ "folios") => (group, folios::TESTS),
         Some(group @ "seccomp") => (group, seccomp::TESTS),
@@ -60,6 +62,6 @@ fn usage() -> ExitCode {
     eprintln!("usage: move-pages2-userspace-tests KERNEL GROUP");
     eprintln!("       move-pages2-userspace-tests filtered PROGRAM...");
     eprintln!("  KERNEL  patched, stock or off");
-    eprintln!("  GROUP   crate, flags, folios, seccomp, no-copy, gigantic, preload, mbind, async, sync-light or settings");
+    eprintln!("  GROUP   crate, flags, other-kernels, folios, seccomp, no-copy, gigantic, preload, mbind, async, sync-light or settings");
     ExitCode::from(2)
 }
