@@ -7,7 +7,9 @@
 
 tests=$BIN/move-pages2-userspace-tests
 
-preloaded() { env LD_PRELOAD="$(realpath "$BIN/libmove_pages2_preload.so")" "$@"; }
+library=$(realpath -m "$BIN/libmove_pages2_preload.so")
+
+preloaded() { env LD_PRELOAD="$library" "$@"; }
 
 # sets 'MODE BATCH' VARIABLE=VALUE...: the kernel is given these numbers.
 sets() { preloaded EXPECT="$1" "${@:2}" "$tests" patched settings; }
@@ -15,7 +17,50 @@ sets() { preloaded EXPECT="$1" "${@:2}" "$tests" patched settings; }
 # refuses VARIABLE VALUE: the library says so, and the real function moves the page.
 refuses() { exits 0 "$1 is '$2': expected" preloaded "$1=$2" "$tests" off settings; }
 
+# The programs bind their symbols at the start, so that the loader takes no stack of theirs later.
+builds_callers() {
+	local from=$ROOT/tests/userspace/callers cc=(cc -O2 -Wall -Wextra -Werror -pthread '-Wl,-z,now')
+	"${cc[@]}" -fPIE -pie -DWITH_LIBNUMA=1 "$from/places.c" -o "$out/places" -Wl,--no-as-needed -lnuma
+	"${cc[@]}" -fPIE -pie -DWITH_LIBNUMA=0 "$from/places.c" -o "$out/places-without-libnuma"
+	"${cc[@]}" -fPIC -shared "$from/next.c" -o "$out/next.so"
+}
+
+# redirected COMMAND...: it succeeds under the library, and pages go through the call.
+redirected() {
+	local tracing=/sys/kernel/tracing status=0
+	echo >$tracing/trace
+	echo 1 >$tracing/events/move_pages2/enable
+	preloaded MOVE_PAGES2_BATCH=64 "$@" || status=$?
+	echo 0 >$tracing/events/move_pages2/enable
+	echo "exit code $status"
+	[ $status -eq 0 ]
+	grep -q 'entries=[1-9].*batch=64' $tracing/trace
+}
+
+safe_in() {
+	"$out/places" "$1"
+	redirected "$out/places" "$1"
+}
+
+places() {
+	local place
+	for place in in-malloc in-a-handler{,-that-interrupts-mbind} with-a-cancellation-pending \
+		cancelled-asynchronously beside-dlopen on-a-small-stack in-many-threads before-constructors; do
+		check "libnuma can be called ${place//-/ }" safe_in "$place"
+	done
+	for place in in-malloc with-a-cancellation-pending on-a-small-stack; do
+		check "so it can with async and LIVE: ${place//-/ }" \
+			redirected MOVE_PAGES2_MODE=async MOVE_PAGES2_LIVE=1 "$out/places" $place
+	done
+	check "a program without libnuma sees no allocation" redirected "$out/places-without-libnuma" in-malloc
+	check "a bad value is reported without an allocation" exits 0 "MOVE_PAGES2_MODE is 'fast'" \
+		preloaded MOVE_PAGES2_MODE=fast "$out/places" in-malloc
+	check "a library that is preloaded after it gets what it passes on" exits 42 '' \
+		env LD_PRELOAD="$library $out/next.so" "$out/places" in-malloc
+}
+
 patched() {
+	places
 	counted preloaded "$tests" patched preload
 	counted preloaded "$tests" patched mbind
 	counted preloaded MOVE_PAGES2_LIVE=1 "$tests" patched mbind
@@ -46,6 +91,7 @@ stock() {
 }
 
 host() {
+	check "the callers build" builds_callers
 	in_guest patched
 }
 

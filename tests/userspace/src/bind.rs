@@ -172,6 +172,12 @@ fn a_sparse_range_names_only_its_present_pages(path: Path) {
         agree(&call, || sparse(16)).1,
         through_the_call(path, PAGES / 16)
     );
+    // A stretch has more runs than one scan returns.
+    let call_for_few = bind(PAGES / 8, 2, MOVE | STRICT);
+    assert_eq!(
+        agree(&call_for_few, || sparse(3)).1,
+        through_the_call(path, (PAGES / 8).div_ceil(3))
+    );
     assert_eq!(agree(&call, || sparse(128)).1, 0, "too thin to gain");
 }
 

@@ -2,18 +2,18 @@
 
 use crate::filter::{self, Refuse};
 use crate::fixture::{drop_first_page, fill_node, filled, zeroed, FULL, TOO_MANY};
-use crate::ring::PerfRing;
+use crate::ring::{self, Ring};
 use crate::{tests, trace, Test};
 use libc::{
     c_int, c_long, c_ulong, c_void, EACCES, EFAULT, EINVAL, ENODEV, ENOENT, ENOMEM, EPERM, ESRCH,
 };
 use move_pages2::{raw, Path, PAGE_SIZE};
-use move_pages2_numa::Mapping;
 use move_pages2_numa::PageKind::{self, Hugetlb, Small, Thp};
+use move_pages2_numa::{locate, Mapping};
 use move_pages2_test_support::process::{become_nobody, thread_id, Child};
 use move_pages2_test_support::{cgroup::Cgroup, hugetlb::Pool, pin::Pin};
 use move_pages2_userspace_tests::{move_pages, numa_move_pages};
-use std::{env, io, process, ptr, thread};
+use std::{env, io, mem, process, ptr, thread};
 
 pub const TESTS: &[Test] = tests![
     pages_move,
@@ -23,6 +23,7 @@ pub const TESTS: &[Test] = tests![
     pinned_pages_are_counted,
     one_pinned_page_of_many_counts_once,
     pages_on_no_lru_are_not_counted,
+    more_failures_than_the_librarys_arrays_hold_are_translated,
     a_hugetlb_page_with_two_targets_ends_on_the_last,
     a_thp_with_two_targets_reports_each_target,
     a_bad_node_fails_the_call_there,
@@ -36,6 +37,7 @@ pub const TESTS: &[Test] = tests![
     move_all_takes_the_capability,
     another_process_goes_to_the_real_function,
     queries_and_empty_calls_go_to_the_real_function,
+    a_lookup_in_libnumas_own_handle_is_not_redirected,
 ];
 
 /// For the modes that wait less than `move_pages` does.
@@ -215,16 +217,45 @@ fn one_pinned_page_of_many_counts_once(path: Path) {
 }
 
 fn pages_on_no_lru_are_not_counted(path: Path) {
-    let ring = PerfRing::new();
-    let real = agree(path, &[2; 3], Ok(0), |call, memory| {
-        let mut pages = memory.pages();
-        pages[1] = ring.page();
-        call.pages = pages.as_ptr();
-        pages
-    });
-    // Later kernels map the ring by frame number.
-    let due = [libc::EBUSY, libc::EFAULT].map(|errno| vec![2, -errno, 2]);
-    assert!(due.contains(&real.status), "{:?}", real.status);
+    let rings = [Ring::perf(), Ring::io_uring()];
+    for page in [rings[0].page(), rings[1].page(), ring::vdso()] {
+        let target = if locate(&[page]).unwrap() == [2] {
+            3
+        } else {
+            2
+        };
+        for flags in [raw::MPOL_MF_MOVE, MOVE_ALL] {
+            let real = agree(path, &[target; 3], Ok(0), |call, memory| {
+                let mut pages = memory.pages();
+                pages[1] = page;
+                (call.pages, call.flags) = (pages.as_ptr(), flags);
+                pages
+            });
+            // Later kernels map the perf ring by frame number, and other processes map the vDSO.
+            let errors = match page == ring::vdso() && flags != MOVE_ALL {
+                true => [libc::EBUSY, EACCES],
+                false => [libc::EBUSY, EFAULT],
+            };
+            let due = errors.map(|errno| vec![target, -errno, target]);
+            assert!(due.contains(&real.status), "{:?}", real.status);
+        }
+    }
+}
+
+/// Those arrays have 8,192 entries.
+fn more_failures_than_the_librarys_arrays_hold_are_translated(path: Path) {
+    const COUNT: usize = 8200;
+    let untouched = Mapping::new(PAGE_SIZE, Small).unwrap();
+    let ring = Ring::io_uring();
+    for page in [untouched.start().cast(), ring.page()] {
+        let real = agree(path, &[2; COUNT], Ok(0), |call, memory| {
+            let mut pages = vec![page; COUNT];
+            pages[COUNT - 2] = memory.start().cast();
+            call.pages = pages.as_ptr();
+            pages
+        });
+        assert!(real.status[COUNT - 2] == 2 && real.status[COUNT - 1] < 0);
+    }
 }
 
 /// Addresses in fours to nodes 1 and 2. `move_pages` calls the second one busy.
@@ -401,6 +432,27 @@ fn queries_and_empty_calls_go_to_the_real_function(_: Path) {
         agree(Path::Fallback, &[1], Ok(0), |call, _| call.count = 0).located,
         [0]
     );
+}
+
+/// Python's `ctypes.CDLL("libnuma.so.1")` looks there, and `ctypes.CDLL(None)` in the program's.
+fn a_lookup_in_libnumas_own_handle_is_not_redirected(path: Path) {
+    type MovePages =
+        unsafe extern "C" fn(c_int, c_ulong, &*mut u8, &c_int, &mut c_int, c_int) -> c_long;
+    for (name, is_redirected) in [
+        (c"libnuma.so.1".as_ptr(), false),
+        (ptr::null(), path == Path::MovePages2),
+    ] {
+        let (memory, mut status) = (filled(1, Small), UNTOUCHED);
+        // SAFETY: The library is loaded already, that is the function's type, and each array has
+        // one entry.
+        let (result, calls) = trace::record(|| unsafe {
+            let symbol = libc::dlsym(libc::dlopen(name, libc::RTLD_NOW), c"move_pages".as_ptr());
+            let function = mem::transmute::<*mut c_void, Option<MovePages>>(symbol).unwrap();
+            function(0, 1, &memory.start(), &1, &mut status, raw::MPOL_MF_MOVE)
+        });
+        assert_eq!((result, memory.nodes().unwrap()), (0, vec![1]));
+        assert_eq!(calls.len(), usize::from(is_redirected));
+    }
 }
 
 /// The suite states the numbers that its settings stand for in `EXPECT`.

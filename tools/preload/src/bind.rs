@@ -5,10 +5,11 @@
 //! or in which a page fails, the real function takes over the rest. So any result but success is
 //! its own.
 
+use crate::scratch::{self, Scratch};
 use crate::{present::PageMap, request::flags_for, settings::Settings};
-use libc::{c_int, c_long, c_uint, c_ulong};
-use move_pages2::{query, raw, Mover, Status, PAGE_SIZE};
-use std::{iter, ops::Range};
+use libc::{c_int, c_long, c_uint, c_ulong, c_void};
+use move_pages2::{raw, Flags, PAGE_SIZE};
+use std::{iter, ops::Range, ptr};
 
 const STRICT: c_uint = 1;
 const MOVES: c_uint = (raw::MPOL_MF_MOVE | raw::MPOL_MF_MOVE_ALL) as c_uint;
@@ -16,13 +17,13 @@ const MPOL_PREFERRED_MANY: c_int = 5;
 
 /// The length of the first stretch, in pages. Little is lost if that one turns out not to gain.
 const FIRST_STRETCH: usize = 128;
-const LONGEST_STRETCH: usize = 8192;
+const LONGEST_STRETCH: usize = scratch::ENTRIES;
 /// If so many stretches are in place or empty, the real function's one walk suits the rest best.
 const LOOKS: usize = 4;
 /// The real function passes over an empty PTE about three times as fast as `PAGEMAP_SCAN` does. So a
 /// stretch gains only if one page in this many is present.
 const THINNEST: usize = 32;
-/// How many pages of a stretch are asked for their node.
+/// About how many pages of a stretch are asked for their node. It is never twice as many.
 const SAMPLE: usize = 8;
 
 #[derive(Clone, Copy)]
@@ -66,10 +67,11 @@ impl Bind {
             return Some(self);
         };
 
-        let mover = Mover::new()
-            .mode(settings.mode)
-            .batch(settings.batch)
-            .flags(flags | settings.flags);
+        let target = Target {
+            node,
+            flags,
+            settings,
+        };
         // The kernel has accepted the range, so only a length that rounds up to 0 can overflow.
         let end = self.start + self.len.checked_next_multiple_of(PAGE_SIZE).unwrap_or(0);
         let mut rest = self.start..end;
@@ -81,7 +83,10 @@ impl Bind {
                 ..self.part(&stretch)
             };
             if real(look) != 0 {
-                rest.start = move_stretches(mover, rest.clone(), node);
+                let reached = scratch::with(|scratch| {
+                    PageMap::with(|map| target.move_stretches(rest.clone(), map, scratch))
+                });
+                rest.start = reached.unwrap_or(rest.start);
                 break;
             }
             rest.start = stretch.end;
@@ -100,7 +105,7 @@ impl Bind {
     /// # Safety
     ///
     /// `mbind` has accepted the mask.
-    unsafe fn only_node(&self) -> Option<u32> {
+    unsafe fn only_node(&self) -> Option<c_int> {
         const BITS: usize = c_ulong::BITS as usize;
         // The kernel reads one bit fewer than it is told.
         let bits = (self.max_node as usize)
@@ -113,7 +118,7 @@ impl Bind {
             let word = word & (c_ulong::MAX >> (first + BITS).saturating_sub(bits));
             match (word.count_ones(), only) {
                 (0, _) => {}
-                (1, None) => only = Some(first as u32 + word.trailing_zeros()),
+                (1, None) => only = Some(first as c_int + word.trailing_zeros() as c_int),
                 _ => return None,
             }
         }
@@ -131,42 +136,57 @@ fn stretches(mut left: Range<usize>) -> impl Iterator<Item = Range<usize>> {
     })
 }
 
-/// Returns the address up to which every present page is on `node`.
-fn move_stretches(mover: Mover, mut left: Range<usize>, node: u32) -> usize {
-    let Some(map) = PageMap::open() else {
-        return left.start;
-    };
-    for stretch in stretches(left.clone()) {
-        let Some(pages) = map.small_pages(stretch.clone()) else {
-            break;
-        };
-        // For a short last stretch, the real function's drain of all CPUs costs more than any lookup.
-        let is_short = stretch.end == left.end && pages.len() <= FIRST_STRETCH;
-        let is_thin = pages.len() * THINNEST * PAGE_SIZE < stretch.len();
-        if !is_short && (is_thin || !are_mostly_elsewhere(&pages, node)) {
-            break;
+/// Where pages go, and how.
+struct Target {
+    node: c_int,
+    flags: Flags,
+    settings: Settings,
+}
+
+impl Target {
+    /// Returns the address up to which every present page is on the node.
+    fn move_stretches(
+        &self,
+        mut left: Range<usize>,
+        map: &PageMap,
+        scratch: &mut Scratch,
+    ) -> usize {
+        let Scratch { runs, entries } = scratch;
+        let mode = self.settings.mode_with(self.flags);
+        for stretch in stretches(left.clone()) {
+            entries.clear();
+            let add = |run: Range<usize>| {
+                entries.extend(run.step_by(PAGE_SIZE).map(|page| (page, self.node)));
+            };
+            if map.small_pages(stretch.clone(), runs, add).is_none() {
+                break;
+            }
+            let pages = entries.pages();
+            // For a short last stretch, the real function's drain of all CPUs costs more than any lookup.
+            let is_short = stretch.end == left.end && pages.len() <= FIRST_STRETCH;
+            let is_thin = pages.len() * THINNEST * PAGE_SIZE < stretch.len();
+            if !is_short && (is_thin || !are_mostly_elsewhere(pages, self.node)) {
+                break;
+            }
+            // SAFETY: The settings' mode copies.
+            if unsafe { entries.move_pages2(mode, self.settings.batch) } != 0 {
+                break;
+            }
+            left.start = stretch.end;
         }
-        let (nodes, mut status) = (
-            vec![node; pages.len()],
-            vec![Status::default(); pages.len()],
-        );
-        if !(mover.move_pages(&pages, &nodes, &mut status)).is_ok_and(|done| done.failed == 0) {
-            break;
-        }
-        left.start = stretch.end;
+        left.start
     }
-    left.start
 }
 
 /// The real function passes over a page that is in place several times as fast as a lookup does.
-fn are_mostly_elsewhere(pages: &[usize], node: u32) -> bool {
+fn are_mostly_elsewhere(pages: &[*mut c_void], node: c_int) -> bool {
+    let (mut sample, mut found) = ([ptr::null_mut(); 2 * SAMPLE], [-1; 2 * SAMPLE]);
     // An odd step meets both sides of an interleaving.
-    let sample: Vec<_> = pages
-        .iter()
-        .copied()
-        .step_by((pages.len() / SAMPLE) | 1)
-        .collect();
-    let mut found = vec![Status::default(); sample.len()];
-    let elsewhere = |found: &&Status| found.node().is_ok_and(|at| at != node);
-    query(&sample, &mut found).is_ok() && 3 * found.iter().filter(elsewhere).count() >= sample.len()
+    let picks = pages.iter().step_by((pages.len() / SAMPLE) | 1);
+    let count = picks.len().min(sample.len());
+    (sample.iter_mut().zip(picks)).for_each(|(place, &page)| *place = page);
+    let (sample, status) = (sample.as_ptr(), found.as_mut_ptr());
+    // SAFETY: `found` has room for `count` entries.
+    let result = unsafe { raw::move_pages(0, count as _, sample, ptr::null(), status, 0) };
+    result == 0 && 3 * found.iter().filter(|&&at| at >= 0 && at != node).count() >= count
 }

@@ -3,31 +3,28 @@
 //!
 //! A request goes to the new call only if `move_pages` would accept all of it. Every other one
 //! goes to the real function untouched, so its errors are the real ones.
+//!
+//! libnuma's functions are bare system calls, which programs make inside `malloc`, in signal
+//! handlers and on small stacks. So nothing that these three reach may allocate, wait for a lock,
+//! enter the loader or be a cancellation point: see [`startup`], [`scratch`] and [`sys`]. They are
+//! `C-unwind`, and hold no value with a destructor, so that an asynchronous cancellation passes
+//! through them instead of aborting the process.
 
 mod bind;
 mod memory;
 mod present;
 mod request;
+mod scratch;
 mod settings;
+mod startup;
+mod sys;
 
 use bind::Bind;
 use libc::{c_int, c_long, c_uint, c_ulong, c_void};
 use move_pages2::raw;
 use request::Request;
-use settings::Settings;
-use std::{mem, sync::OnceLock};
-
-type MovePages = unsafe extern "C" fn(
-    c_int,
-    c_ulong,
-    *const *mut c_void,
-    *const c_int,
-    *mut c_int,
-    c_int,
-) -> c_long;
-
-type Mbind =
-    unsafe extern "C" fn(*mut c_void, c_ulong, c_int, *const c_ulong, c_ulong, c_uint) -> c_long;
+use startup::Startup;
+use sys::{errno, set_errno};
 
 /// Stands in for libnuma's `move_pages`.
 ///
@@ -35,7 +32,7 @@ type Mbind =
 ///
 /// As for that function, and no other thread may unmap the arrays during the call.
 #[no_mangle]
-pub unsafe extern "C" fn move_pages(
+pub unsafe extern "C-unwind" fn move_pages(
     pid: c_int,
     count: c_ulong,
     pages: *const *mut c_void,
@@ -51,12 +48,11 @@ pub unsafe extern "C" fn move_pages(
         status,
         flags,
     };
-    let saved = errno();
+    let (saved, startup) = (errno(), Startup::get());
     // SAFETY: The caller vouches for the arrays.
-    let answer = Settings::get().and_then(|settings| unsafe { request.redirect(settings) });
-    let real = real_function();
+    let answer = (startup.settings).and_then(|settings| unsafe { request.redirect(settings) });
     set_errno(saved);
-    match (answer, real) {
+    match (answer, startup.move_pages) {
         (Some(Ok(unmoved)), _) => unmoved,
         (Some(Err(errno)), _) => {
             set_errno(errno);
@@ -75,7 +71,7 @@ pub unsafe extern "C" fn move_pages(
 ///
 /// As for [`move_pages`].
 #[no_mangle]
-pub unsafe extern "C" fn numa_move_pages(
+pub unsafe extern "C-unwind" fn numa_move_pages(
     pid: c_int,
     count: c_ulong,
     pages: *const *mut c_void,
@@ -93,7 +89,7 @@ pub unsafe extern "C" fn numa_move_pages(
 ///
 /// As for that function, and no other thread may unmap the mask during the call.
 #[no_mangle]
-pub unsafe extern "C" fn mbind(
+pub unsafe extern "C-unwind" fn mbind(
     start: *mut c_void,
     len: c_ulong,
     mode: c_int,
@@ -109,8 +105,7 @@ pub unsafe extern "C" fn mbind(
         max_node,
         flags,
     };
-    let saved = errno();
-    let hidden = hidden_mbind();
+    let (saved, startup) = (errno(), Startup::get());
     let real = |Bind {
                     start,
                     len,
@@ -118,7 +113,7 @@ pub unsafe extern "C" fn mbind(
                     mask,
                     max_node,
                     flags,
-                }| match hidden {
+                }| match startup.mbind {
         // SAFETY: These are the caller's own arguments, or ask for a part of what they do.
         Some(real) => unsafe { real(start as _, len as _, mode, mask, max_node, flags) },
         // SAFETY: As above.
@@ -128,40 +123,9 @@ pub unsafe extern "C" fn mbind(
         },
     };
     // SAFETY: The caller vouches for the mask.
-    let left = Settings::get().map_or(Some(bind), |settings| unsafe {
+    let left = startup.settings.map_or(Some(bind), |settings| unsafe {
         bind.redirect(settings, real)
     });
     set_errno(saved);
     left.map_or(0, real)
-}
-
-fn hidden_mbind() -> Option<Mbind> {
-    static REAL: OnceLock<Option<Mbind>> = OnceLock::new();
-    *REAL.get_or_init(|| {
-        // SAFETY: The name is a C string.
-        let symbol = unsafe { libc::dlsym(libc::RTLD_NEXT, c"mbind".as_ptr()) };
-        // SAFETY: That is the symbol's type, and null becomes `None`.
-        unsafe { mem::transmute::<*mut c_void, Option<Mbind>>(symbol) }
-    })
-}
-
-/// The `move_pages` that this library hides. A privately loaded libnuma can't be found.
-fn real_function() -> Option<MovePages> {
-    static REAL: OnceLock<Option<MovePages>> = OnceLock::new();
-    *REAL.get_or_init(|| {
-        // SAFETY: The name is a C string.
-        let symbol = unsafe { libc::dlsym(libc::RTLD_NEXT, c"move_pages".as_ptr()) };
-        // SAFETY: That is the symbol's type, and null becomes `None`.
-        unsafe { mem::transmute::<*mut c_void, Option<MovePages>>(symbol) }
-    })
-}
-
-fn errno() -> c_int {
-    // SAFETY: The location is valid, and this thread's own.
-    unsafe { *libc::__errno_location() }
-}
-
-fn set_errno(value: c_int) {
-    // SAFETY: As in `errno`.
-    unsafe { *libc::__errno_location() = value }
 }

@@ -1,8 +1,9 @@
 //! What the kernel can tell about the caller's memory, where touching it could crash.
 
-use libc::{c_int, c_void};
+use crate::sys;
+use libc::c_int;
 use move_pages2::PAGE_SIZE;
-use std::{io, ops::Range};
+use std::ops::Range;
 
 /// The addresses of an array of at most `INT_MAX` entries.
 pub fn span<T>(array: *const T, count: usize) -> Range<usize> {
@@ -25,16 +26,29 @@ fn populate(bytes: &Range<usize>, advice: c_int) -> bool {
     let start = bytes.start - bytes.start % PAGE_SIZE;
     // SAFETY: The advice takes the faults that an access would, changes no byte, and reports a
     // bad address as an error.
-    unsafe { libc::madvise(start as _, bytes.end - start, advice) == 0 }
+    unsafe {
+        sys::call(
+            libc::SYS_madvise,
+            [start, bytes.end - start, advice as usize],
+        )
+    }
+    .is_ok()
 }
 
 /// Whether the address is in a buffer that the kernel or a driver lends, such as a perf ring.
 ///
-/// Those mappings may not grow, and `mremap` says so before it finds the size impossible.
-pub fn is_kernel_buffer(address: *mut c_void) -> bool {
-    const IMPOSSIBLE: usize = isize::MAX as usize / 2 + 1;
-    let page = address.wrapping_byte_sub(address as usize % PAGE_SIZE);
-    // SAFETY: No address space has room for that size, so no mapping changes.
-    let result = unsafe { libc::mremap(page, PAGE_SIZE, IMPOSSIBLE, 0, 0usize) };
-    result == libc::MAP_FAILED && io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT)
+/// Those mappings may not grow, and `mremap` says so before it finds that there is no room. But
+/// Linux 7 first refuses a size above that of the address space, which depends on the processor.
+pub fn is_kernel_buffer(address: usize) -> bool {
+    let page = address - address % PAGE_SIZE;
+    let grow = |address_bits: u32| {
+        let size = ((1u64 << address_bits) - PAGE_SIZE as u64) as usize;
+        // SAFETY: The mapping may not move, and with that size would reach past the end of the
+        // address space. So it stays as it is.
+        unsafe { sys::call(libc::SYS_mremap, [page, PAGE_SIZE, size]) }
+    };
+    match grow(56) {
+        Err(libc::EINVAL) => grow(47) == Err(libc::EFAULT),
+        result => result == Err(libc::EFAULT),
+    }
 }

@@ -1,9 +1,9 @@
 //! Finding the present pages of a range at the speed of a page table walk, with `PAGEMAP_SCAN`.
 
-use move_pages2::PAGE_SIZE;
-use std::{fs::File, ops::Range, os::fd::AsRawFd};
+use crate::sys;
+use std::ops::Range;
 
-const PAGEMAP_SCAN: libc::c_ulong = 0xc060_6610;
+const PAGEMAP_SCAN: usize = 0xc060_6610;
 const PRESENT: usize = 1 << 3;
 const ZERO_PAGE: usize = 1 << 5;
 const HUGE: usize = 1 << 6;
@@ -28,44 +28,67 @@ struct Scan {
 
 /// `struct page_region`
 #[repr(C)]
-#[derive(Clone, Default)]
-struct Run {
+pub struct Run {
     start: usize,
     end: usize,
     categories: usize,
 }
 
-pub struct PageMap(File);
+/// As many as the kernel finds in one walk.
+pub type Runs = [Run; 512];
+
+/// A file descriptor.
+pub struct PageMap(usize);
 
 impl PageMap {
-    pub fn open() -> Option<Self> {
-        File::open("/proc/thread-self/pagemap").ok().map(Self)
+    /// Keeps the map open while `work` runs.
+    pub fn with<T>(work: impl FnOnce(&Self) -> T) -> Option<T> {
+        let path = c"/proc/thread-self/pagemap".as_ptr() as usize;
+        let (here, flags) = (libc::AT_FDCWD, libc::O_RDONLY | libc::O_CLOEXEC);
+        // SAFETY: The path is a C string.
+        let opened = unsafe { sys::call(libc::SYS_openat, [here as usize, path, flags as usize]) };
+        let map = Self(opened.ok()?);
+        let result = work(&map);
+        // SAFETY: The descriptor is ours, and is not used again.
+        let _ = unsafe { sys::call(libc::SYS_close, [map.0]) };
+        Some(result)
     }
 
-    /// Returns the present pages of `range`, or `None` if one of them is huge, or the kernel refuses.
-    pub fn small_pages(&self, range: Range<usize>) -> Option<Vec<usize>> {
-        // Room for every other page, and for a huge one at each end.
-        let mut runs = vec![Run::default(); range.len() / PAGE_SIZE / 2 + 2];
-        let mut scan = Scan {
-            size: size_of::<Scan>(),
-            start: range.start,
-            end: range.end,
-            runs: runs.as_mut_ptr() as usize,
-            most_runs: runs.len(),
-            inverted: ZERO_PAGE,
-            required: PRESENT | ZERO_PAGE,
-            reported: HUGE,
-            ..Scan::default()
-        };
-        // SAFETY: The kernel writes to `scan`, and to no more runs than there are.
-        let found = unsafe { libc::ioctl(self.0.as_raw_fd(), PAGEMAP_SCAN as _, &mut scan) };
-        let runs = runs.get(..usize::try_from(found).ok()?)?;
-        if runs.iter().any(|run| run.categories & HUGE != 0) {
-            return None;
+    /// Passes each run of present pages in `range` to `found`. Returns `None` at a huge page, or
+    /// if the kernel refuses.
+    pub fn small_pages(
+        &self,
+        mut range: Range<usize>,
+        room: &mut Runs,
+        mut found: impl FnMut(Range<usize>),
+    ) -> Option<()> {
+        let most_runs = room.len();
+        while !range.is_empty() {
+            let mut scan = Scan {
+                size: size_of::<Scan>(),
+                start: range.start,
+                end: range.end,
+                runs: room.as_mut_ptr() as usize,
+                most_runs,
+                inverted: ZERO_PAGE,
+                required: PRESENT | ZERO_PAGE,
+                reported: HUGE,
+                ..Scan::default()
+            };
+            let arguments = [self.0, PAGEMAP_SCAN, &raw mut scan as usize];
+            // SAFETY: The kernel writes to `scan`, and to no more runs than there is room for.
+            let count = unsafe { sys::call(libc::SYS_ioctl, arguments) }.ok()?;
+            for run in room.get(..count)? {
+                if run.categories & HUGE != 0 {
+                    return None;
+                }
+                found(run.start..run.end);
+                range.start = run.end;
+            }
+            if count < most_runs {
+                break;
+            }
         }
-        let pages = runs
-            .iter()
-            .flat_map(|run| (run.start..run.end).step_by(PAGE_SIZE));
-        Some(pages.collect())
+        Some(())
     }
 }

@@ -1,14 +1,14 @@
 //! One call of `move_pages`, and how `move_pages2` can answer it.
 
 use crate::memory::{is_kernel_buffer, is_readable, is_writable, overlap, span};
-use crate::settings::Settings;
+use crate::scratch::{self, Entries};
+use crate::{settings::Settings, sys};
 use libc::{c_int, c_long, c_ulong, c_void};
-use move_pages2::{query, raw, Flags, Mode, PageError, Status, PAGE_SIZE};
-use std::{io, ptr};
+use move_pages2::{raw, Flags, Mode, PAGE_SIZE};
 
 /// The most nodes that Linux can be built for.
 const MAX_NODES: usize = 1024;
-const MPOL_F_MEMS_ALLOWED: c_ulong = 1 << 2;
+const MPOL_F_MEMS_ALLOWED: usize = 1 << 2;
 
 pub struct Request {
     pub pid: c_int,
@@ -31,11 +31,7 @@ impl Request {
         if !unsafe { self.suits(count) } {
             return None;
         }
-        let flags = flags_for(self.flags)?;
-        let (mode, batch) = (
-            settings.mode as c_int | (flags | settings.flags).bits(),
-            settings.batch as c_int,
-        );
+        let (mode, batch) = (settings.mode_with(flags_for(self.flags)?), settings.batch);
         // SAFETY: The caller vouches for `status`, `nodes` is not null, and the mode copies.
         match unsafe {
             raw::move_pages2(self.count, self.pages, self.nodes, self.status, mode, batch)
@@ -76,12 +72,12 @@ impl Request {
     ///
     /// The request must suit, and have `count` statuses.
     unsafe fn translate(&self, count: usize, mode: Mode) -> Option<Result<c_long, c_int>> {
-        let (mut busy, mut absent) = (Vec::new(), Vec::new());
+        let (mut has_busy, mut has_absent) = (false, false);
         // SAFETY: The caller vouches for the array.
-        for (entry, status) in unsafe { entries(self.status, count) }.enumerate() {
-            match -status {
-                libc::EBUSY => busy.push(entry),
-                libc::ENOENT => absent.push(entry),
+        for status in unsafe { entries(self.status, count) } {
+            match status.wrapping_neg() {
+                libc::EBUSY => has_busy = true,
+                libc::ENOENT => has_absent = true,
                 // ENODEV takes a node that went offline after the check.
                 errno @ (libc::ENOMEM | libc::ENODEV) => return Some(Err(errno)),
                 // `move_pages` has no such status: it takes a huge page to each target in turn.
@@ -89,61 +85,97 @@ impl Request {
                 _ => {}
             }
         }
-        // SAFETY: The entry lies in the caller's array.
-        let page = |&entry: &usize| unsafe { self.pages.add(entry).read_unaligned() };
-        let pages = absent.iter().map(page).map(|page| page as usize);
-        for (&entry, is_bad) in absent.iter().zip(are_bad_addresses(pages.collect())) {
-            if is_bad {
-                // SAFETY: The entry lies in the caller's array, which is writable.
-                unsafe { self.status.add(entry).write_unaligned(-libc::EFAULT) };
-            }
+        if has_absent {
+            // On Linux 6.8, that is what `move_pages` calls an anonymous page that was never touched.
+            let is_bad = |found| found == -libc::EFAULT;
+            let query = |absent: &mut Entries| {
+                absent.query();
+                Ok(0)
+            };
+            // SAFETY: The caller vouches for the request.
+            let _ = unsafe { self.ask_again(count, libc::ENOENT, query, is_bad) }?;
         }
-        let pages: Vec<_> = busy.iter().map(page).collect();
-        if mode != Mode::Sync || busy.is_empty() {
-            let counted = pages.into_iter().filter(|&page| !is_kernel_buffer(page));
+        if !has_busy {
+            return Some(Ok(0));
+        }
+        if mode != Mode::Sync {
+            // SAFETY: As above.
+            let busy = unsafe { self.failed_with(count, libc::EBUSY) };
+            let counted = busy.filter(|entry| !is_kernel_buffer(entry.page));
             return Some(Ok(counted.count() as c_long));
         }
-        // SAFETY: The caller vouches for the arrays, and these entries lie in them.
-        Some(unsafe { self.ask_again(&busy, &pages) })
+        // `move_pages` itself counts them. It may wait for them.
+        let retry = |busy: &mut Entries| match busy.move_pages(self.flags) {
+            ..=-1 => Err(sys::errno()),
+            unmoved => Ok(unmoved),
+        };
+        // SAFETY: As above.
+        unsafe { self.ask_again(count, libc::EBUSY, retry, |_| true) }
     }
 
-    /// Has `move_pages` itself count the `busy` entries, which name `pages`. It may wait for them.
+    /// Passes the entries that failed with `errno` to `call`, as many at a time as fit, and stores
+    /// the new statuses that `keep` accepts. Returns the sum of its results or its first error, or
+    /// `None` if no arrays are free.
     ///
     /// # Safety
     ///
-    /// The request must suit, and have all those entries.
-    unsafe fn ask_again(&self, busy: &[usize], pages: &[*mut c_void]) -> Result<c_long, c_int> {
-        // SAFETY: The entry lies in the caller's array.
-        let node = |&entry: &usize| unsafe { self.nodes.add(entry).read_unaligned() };
-        let nodes: Vec<_> = busy.iter().map(node).collect();
-        let mut status = vec![-libc::EBUSY; busy.len()];
-        // SAFETY: `status` has room for every entry.
-        let result = unsafe {
-            let (count, status) = (busy.len() as c_ulong, status.as_mut_ptr());
-            raw::move_pages(0, count, pages.as_ptr(), nodes.as_ptr(), status, self.flags)
-        };
-        let result = if result < 0 {
-            Err(io::Error::last_os_error()
-                .raw_os_error()
-                .unwrap_or(libc::EIO))
-        } else {
-            Ok(result)
-        };
-        for (&entry, status) in busy.iter().zip(status) {
-            // SAFETY: The entry lies in the caller's array, which is writable.
-            unsafe { self.status.add(entry).write_unaligned(status) };
-        }
-        result
+    /// As for [`Self::translate`].
+    unsafe fn ask_again(
+        &self,
+        count: usize,
+        errno: c_int,
+        call: impl Fn(&mut Entries) -> Result<c_long, c_int>,
+        keep: impl Fn(c_int) -> bool,
+    ) -> Option<Result<c_long, c_int>> {
+        scratch::with(|scratch| {
+            let again = &mut scratch.entries;
+            // SAFETY: The caller vouches for the request.
+            let (mut rest, mut sum) = (unsafe { self.failed_with(count, errno) }, 0);
+            loop {
+                again.clear();
+                again.extend(rest.clone().map(|entry| (entry.page, entry.node)));
+                if again.pages().is_empty() {
+                    return Some(Ok(sum));
+                }
+                let result = call(again);
+                for (&status, entry) in again.status().iter().zip(&mut rest) {
+                    if keep(status) {
+                        // SAFETY: It lies in the caller's array, which is writable.
+                        unsafe { entry.status.write_unaligned(status) };
+                    }
+                }
+                match result {
+                    Ok(unmoved) => sum += unmoved,
+                    Err(_) => return Some(result),
+                }
+            }
+        })
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::translate`], while the iterator is in use.
+    unsafe fn failed_with(
+        &self,
+        count: usize,
+        errno: c_int,
+    ) -> impl Iterator<Item = Entry> + Clone + '_ {
+        // SAFETY: The entry lies in the caller's arrays.
+        (0..count).filter_map(move |i| unsafe {
+            let status = self.status.add(i);
+            (status.read_unaligned() == -errno).then(|| Entry {
+                page: self.pages.add(i).read_unaligned() as usize,
+                node: self.nodes.add(i).read_unaligned(),
+                status,
+            })
+        })
     }
 }
 
-/// On Linux 6.8, that is what `move_pages` calls an anonymous page that was never touched.
-fn are_bad_addresses(pages: Vec<usize>) -> impl Iterator<Item = bool> {
-    let mut found = vec![Status::default(); pages.len()];
-    if pages.is_empty() || query(&pages, &mut found).is_err() {
-        found.clear();
-    }
-    (found.into_iter()).map(|status| status.node() == Err(PageError::BadAddress))
+struct Entry {
+    page: usize,
+    node: c_int,
+    status: *mut c_int,
 }
 
 /// What stands for the `MPOL_MF_*` flags. `None` if they take a capability that the thread lacks:
@@ -157,7 +189,8 @@ pub fn flags_for(flags: c_int) -> Option<Flags> {
 
 fn is_caller(pid: c_int) -> bool {
     // SAFETY: Neither call has preconditions.
-    pid == 0 || unsafe { pid == libc::getpid() || pid == libc::gettid() }
+    let is = |id| unsafe { sys::call(id, []) } == Ok(pid as usize);
+    pid == 0 || is(libc::SYS_getpid) || is(libc::SYS_gettid)
 }
 
 /// Whether every node has memory and is in the cpuset. `move_pages` stops at the first that isn't.
@@ -167,25 +200,16 @@ fn is_caller(pid: c_int) -> bool {
 /// `nodes` must be readable for `count` entries.
 unsafe fn are_allowed(nodes: *const c_int, count: usize) -> bool {
     let mut mask = [0u64; MAX_NODES / 64];
-    let none = ptr::null_mut::<c_void>();
+    let arguments = [0, &raw mut mask as usize, MAX_NODES, 0, MPOL_F_MEMS_ALLOWED];
     // SAFETY: The kernel writes no more than `MAX_NODES` bits.
-    let result = unsafe {
-        libc::syscall(
-            libc::SYS_get_mempolicy,
-            none,
-            mask.as_mut_ptr(),
-            MAX_NODES,
-            none,
-            MPOL_F_MEMS_ALLOWED,
-        )
-    };
+    let result = unsafe { sys::call(libc::SYS_get_mempolicy, arguments) };
     let allowed = |node: c_int| {
         let node = node as usize;
         mask.get(node / 64)
             .is_some_and(|word| (word >> (node % 64)) & 1 == 1)
     };
     // SAFETY: The caller vouches for the array.
-    result == 0 && unsafe { entries(nodes, count) }.all(allowed)
+    result.is_ok() && unsafe { entries(nodes, count) }.all(allowed)
 }
 
 /// Not a slice, because the kernel accepts misaligned arrays.

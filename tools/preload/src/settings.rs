@@ -1,57 +1,85 @@
 //! The mode, the batch size and the method, from the environment.
 
+use crate::sys;
+use libc::c_int;
 use move_pages2::{Flags, Mode, BATCH_MAX};
-use std::io::{self, Write};
+use std::io::{Cursor, Write};
 use std::num::IntErrorKind;
-use std::{env, fmt::Display, sync::OnceLock};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{ffi::CStr, fmt::Display};
 
 #[derive(Clone, Copy)]
 pub struct Settings {
     /// Never the mode that discards: an unchanged program expects its bytes to stay.
     pub mode: Mode,
-    pub batch: u32,
-    /// `LIVE` or none: the other flags would change results.
-    pub flags: Flags,
+    pub batch: c_int,
+    /// The only flag to be had: the others would change results.
+    live: bool,
 }
 
 impl Settings {
-    /// Reads the environment once. A bad value is reported, and switches the library off.
-    pub fn get() -> Option<Self> {
-        static SETTINGS: OnceLock<Option<Settings>> = OnceLock::new();
-        *SETTINGS.get_or_init(|| {
-            let mode = variable("MOVE_PAGES2_MODE", str::parse::<Mode>);
-            let batch = variable("MOVE_PAGES2_BATCH", parse_batch);
-            let flags = variable("MOVE_PAGES2_LIVE", parse_live);
-            Some(Self {
-                mode: mode?,
-                batch: batch?,
-                flags: flags?,
-            })
+    /// Reads the environment, without allocating. A bad value is reported, and gives `None`.
+    pub fn read() -> Option<Self> {
+        let mode = variable(c"MOVE_PAGES2_MODE", str::parse::<Mode>);
+        let batch = variable(c"MOVE_PAGES2_BATCH", parse_batch);
+        let live = variable(c"MOVE_PAGES2_LIVE", parse_live);
+        Some(Self {
+            mode: mode?,
+            batch: batch? as c_int,
+            live: live?,
         })
     }
+
+    /// The call's `mode` argument. `LIVE` is only a hint, so a kernel that lacks it does without.
+    pub fn mode_with(self, flags: Flags) -> c_int {
+        match self.live && has_live() {
+            true => self.mode as c_int | (flags | Flags::LIVE).bits(),
+            false => self.mode as c_int | flags.bits(),
+        }
+    }
+}
+
+/// Not asked at the start: a program that moves no page may have a filter that kills it for asking.
+fn has_live() -> bool {
+    static FOUND: AtomicBool = AtomicBool::new(false);
+    if !FOUND.load(Relaxed) && Flags::LIVE.is_supported() {
+        FOUND.store(true, Relaxed);
+    }
+    FOUND.load(Relaxed)
 }
 
 /// An unset or empty variable has the default value.
-fn variable<T: Default, E: Display>(name: &str, parse: fn(&str) -> Result<T, E>) -> Option<T> {
-    let value = env::var_os(name).unwrap_or_default();
-    let value = value.to_string_lossy();
+fn variable<T: Default, E: Display>(name: &CStr, parse: fn(&str) -> Result<T, E>) -> Option<T> {
+    // SAFETY: The name is a C string.
+    let value = unsafe { libc::getenv(name.as_ptr()) };
+    if value.is_null() {
+        return Some(T::default());
+    }
+    // SAFETY: So is the value, which lasts until the variable is set again.
+    let value = unsafe { CStr::from_ptr(value) }.to_str();
+    let value = value.unwrap_or("\u{fffd}");
     if value.trim().is_empty() {
         return Some(T::default());
     }
-    let complain = |error| {
-        let line =
-            format!("libmove_pages2_preload: {name} is '{value}': {error}; using move_pages\n");
-        // A closed stderr is no reason to stop the program.
-        let _ = io::stderr().write_all(line.as_bytes());
-    };
+    let complain = |error| complain(name.to_str().unwrap_or_default(), value, &error);
     parse(value.trim()).map_err(complain).ok()
 }
 
-/// It is only a hint, so a kernel that lacks the flag does without.
-fn parse_live(text: &str) -> Result<Flags, &'static str> {
+fn complain(name: &str, value: &str, error: &dyn Display) {
+    let mut line = Cursor::new([0; 320]);
+    let _ = writeln!(
+        line,
+        "libmove_pages2_preload: {name} is '{value:.40}': {error}; using move_pages"
+    );
+    let (start, len) = (line.get_ref().as_ptr() as usize, line.position() as usize);
+    // A closed stderr is no reason to stop the program.
+    // SAFETY: The kernel reads only the line.
+    let _ = unsafe { sys::call(libc::SYS_write, [libc::STDERR_FILENO as usize, start, len]) };
+}
+
+fn parse_live(text: &str) -> Result<bool, &'static str> {
     match text {
-        "1" if Flags::LIVE.is_supported() => Ok(Flags::LIVE),
-        "0" | "1" => Ok(Flags::NONE),
+        "0" | "1" => Ok(text == "1"),
         _ => Err("expected 0 or 1"),
     }
 }
