@@ -6,6 +6,7 @@
 . "$(dirname "$0")/../../tests/userspace/suite.sh"
 
 cli=$BIN/move-pages2
+THP=/sys/kernel/mm/transparent_hugepage
 brief=(--size 1M --rounds 1 --modes "0,sync" --batches 64)
 
 # json FILTER ARGUMENT...: the command succeeds, and its JSON passes the jq filter.
@@ -24,6 +25,49 @@ warns() {
 	json "all(.warnings[]; .id != \"$1\")" probe
 	echo "$3" >"$2"
 	json "any(.warnings[]; .id == \"$1\")" probe
+}
+
+# thp_warnings 'ID...' FILE=VALUE...: with these settings, probe gives just those warnings of THP.
+thp_warnings() {
+	local setting
+	for setting in "${@:2}"; do echo "${setting#*=}" >"$THP/${setting%=*}"; done
+	json "[.warnings[].id | select(startswith(\"thp\"))] | join(\" \") == \"$1\"" probe
+}
+
+warns_of_each_thp_size() {
+	local large=hugepages-2048kB small=hugepages-64kB
+	thp_warnings thp_always enabled=madvise $large/enabled=always
+	thp_warnings thp_always enabled=never $large/enabled=inherit $small/enabled=always
+	thp_warnings '' enabled=always $large/enabled=madvise $small/enabled=never
+	thp_warnings thp_shmem enabled=madvise $large/enabled=inherit shmem_enabled=within_size
+	thp_warnings '' shmem_enabled=never
+	# Linux 6.11 added these files.
+	if [ -e $THP/$small/shmem_enabled ]; then
+		thp_warnings thp_shmem $small/shmem_enabled=always
+		thp_warnings '' shmem_enabled=deny
+		thp_warnings '' shmem_enabled=never $small/shmem_enabled=never
+	fi
+}
+
+# limited FILE COMMAND...: runs the command below a group that has 32 MiB in that file.
+limited() (
+	local group=/sys/fs/cgroup/limited-$BASHPID
+	echo +memory >/sys/fs/cgroup/cgroup.subtree_control
+	mkdir -p "$group/inner"
+	echo 32M >"$group/$1"
+	echo $BASHPID >"$group/inner/cgroup.procs"
+	"${@:2}"
+)
+
+# The largest size that is not refused is not killed either.
+fits_what_it_accepts() {
+	local size status
+	for size in {32..20}; do
+		status=0
+		"$cli" tune --nodes 1,2 --size "${size}M" --rounds 1 --modes 2 --batches 65536 "$@" || status=$?
+		[ $status -eq 6 ] || return $status
+	done
+	false
 }
 
 # Linux 6.10 gave the call's number to mseal.
@@ -107,10 +151,21 @@ tiered() {
 	check "tune names an unknown flag" exits 2 'a list of: shared, populate, live' "$cli" tune --flags all
 	check "tune names pages that can't be shared" fails_in_json 2 usage tune --flags shared --pages thp
 	check "tune names a node that is too small" exits 6 'node 0 needs 4.0 GiB' "$cli" tune --size 4G
+	for limit in memory.max memory.high; do
+		check "tune names $limit" exits 6 "$limit leaves" limited $limit "$cli" tune
+	done
+	check "tune runs at the edge of a limit" limited memory.max fits_what_it_accepts --flags shared
+	check "tune tries equivalent batches once" json '[.results[].batch] == [64, 256] and
+		.equivalent == [{batch: 4096, same_as: 256}]' tune "${brief[@]:0:4}" --modes 2 --batches 64,256,4096
+	check "tune stays within the batch of LIVE" json '.recommended.batch == 512 and (.results | length) == 1' \
+		tune --nodes 1,2 --size 4M --rounds 1 --modes 2 --batches 1024,65536 --flags live
+	check "tune calls one round noise" exits 0 'every other setting and from move_pages (~) is within noise' \
+		"$cli" tune "${brief[@]}"
 	check "tune needs two nodes" fails_in_json 5 too_few_nodes tune --nodes 2
 	check "warning of NUMA balancing" warns numa_balancing /proc/sys/kernel/numa_balancing 1
 	check "warning of demotion" warns demotion /sys/kernel/mm/numa/demotion_enabled true
-	check "warning of THP" warns thp_always /sys/kernel/mm/transparent_hugepage/enabled always
+	check "warning of each size of THP" warns_of_each_thp_size
+	check "warning of THP" warns thp_always $THP/enabled always
 	check "warning of KSM" warns ksm /sys/kernel/mm/ksm/run 1
 	check "warning of numad" warns_of_numad
 	check "warning of the number shared with mseal" warns_of_mseal
@@ -149,6 +204,8 @@ stock() {
 }
 
 host() {
+	check "the unit tests pass" exits 0 'version_1_still_opens ... ok' \
+		cargo test --release --locked --workspace --bin move-pages2
 	check "help lists the exit codes" exits 0 '3  the kernel has no move_pages2' "$cli" --help
 	check "mode 3 is refused" exits 2 'expected async' "$cli" tune --modes 3
 	check "a huge batch is refused" exits 2 'up to 65536' "$cli" tune --batches 512,70000

@@ -12,7 +12,7 @@ Exit codes:
   3  the kernel has no move_pages2, or seccomp bars it
   4  move_pages2 is switched off
   5  fewer than two usable nodes
-  6  not enough memory on a node
+  6  not enough memory on a node, or in the control group
   7  no setting moved every page";
 
 /// Each value is the exit code.

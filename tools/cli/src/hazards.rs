@@ -1,8 +1,9 @@
 //! Settings that move pages again after a program has placed them, or let a sandbox move them.
 
+use crate::setting;
 use move_pages2::raw;
 use serde::{Deserialize, Serialize};
-use std::{fmt, fs, io, ptr};
+use std::{fmt, fs, io, path::Path, ptr};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Hazard {
@@ -19,7 +20,7 @@ impl fmt::Display for Hazard {
 }
 
 pub fn find() -> Vec<Hazard> {
-    let mm = |name: &str| setting(&format!("/sys/kernel/mm/{name}"));
+    let mm = |name: &str| setting(format!("/sys/kernel/mm/{name}"));
     let checks = [
         (
             !matches!(&*setting("/proc/sys/kernel/numa_balancing"), "" | "0"),
@@ -34,10 +35,17 @@ pub fn find() -> Vec<Hazard> {
             "echo false >/sys/kernel/mm/numa/demotion_enabled",
         ),
         (
-            mm("transparent_hugepage/enabled").contains("[always]"),
+            thp_is_unasked("enabled"),
             "thp_always",
-            "THP is always on: 2 MiB moves as one, and khugepaged gathers small pages on one node",
+            "THP is always on, for at least one size: a huge page moves as one, and khugepaged \
+             may gather small pages on one node",
             "madvise(MADV_NOHUGEPAGE) on memory that is placed page by page",
+        ),
+        (
+            thp_is_unasked("shmem_enabled"),
+            "thp_shmem",
+            "shared memory gets huge pages unasked, and each of them moves as one",
+            "madvise(MADV_NOHUGEPAGE) on shared memory that is placed page by page",
         ),
         (
             mm("ksm/run") == "1" && mm("ksm/merge_across_nodes") == "1",
@@ -78,12 +86,25 @@ fn shares_number_with_mseal() -> bool {
     result < 0 && io::Error::last_os_error().kind() == io::ErrorKind::InvalidInput
 }
 
-/// Empty if the kernel lacks the feature.
-fn setting(path: &str) -> String {
-    fs::read_to_string(path).unwrap_or_default().trim().into()
+/// Whether some size of transparent huge page is given unasked. Each size has a `file` like the
+/// general one, and follows that only where it says `inherit`.
+fn thp_is_unasked(file: &str) -> bool {
+    const THP: &str = "/sys/kernel/mm/transparent_hugepage";
+    let choice = |folder: &Path| {
+        let choices = setting(folder.join(file));
+        Some(choices.split(['[', ']']).nth(1)?.to_string())
+    };
+    let unasked = |choice: &str| matches!(choice, "always" | "within_size" | "force");
+    let general = choice(Path::new(THP)).unwrap_or_default();
+    let folders = fs::read_dir(THP).into_iter().flatten().flatten();
+    let sizes = Vec::from_iter(folders.filter_map(|folder| choice(&folder.path())));
+    if sizes.is_empty() || matches!(&*general, "deny" | "force") {
+        return unasked(&general);
+    }
+    (sizes.iter()).any(|size| unasked(if size == "inherit" { &general } else { size }))
 }
 
 fn is_running(program: &str) -> bool {
     let mut processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-    processes.any(|entry| setting(&format!("{}/comm", entry.path().display())) == program)
+    processes.any(|entry| setting(entry.path().join("comm")) == program)
 }

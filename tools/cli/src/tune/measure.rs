@@ -23,6 +23,13 @@ pub struct Lap {
     pub stall: Duration,
 }
 
+impl Lap {
+    /// Base pages a second.
+    pub fn rate(&self) -> f64 {
+        self.moved as f64 / self.time.as_secs_f64().max(1e-9)
+    }
+}
+
 pub struct Course {
     pub memory: Mapping,
     pub nodes: Vec<u32>,

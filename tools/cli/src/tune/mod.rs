@@ -1,17 +1,19 @@
 //! `move-pages2 tune`.
 
+mod batches;
 mod measure;
+mod noise;
 mod report;
+mod room;
 
 use crate::failure::{Cause, Failure};
 use crate::{nodes, size};
+use batches::Batches;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use measure::Course;
 use move_pages2::{Flags, Mode, BATCH_DEFAULT, BATCH_MAX};
-use move_pages2_numa::{
-    free_hugetlb_pages, hugetlb_pool, preflight, Call, Machine, PageKind, Topology,
-};
+use move_pages2_numa::{preflight, Call, Machine, PageKind};
 use report::Report;
 use std::io::{self, IsTerminal, Write};
 use std::{collections::BTreeSet, time::Instant};
@@ -90,19 +92,21 @@ pub fn run(options: &Options) -> Result<Report, Failure> {
     }
     let bytes = options.size.next_multiple_of(kind.size());
     for &node in &nodes {
-        check_room(&topology, node, bytes as u64, kind)?;
+        room::check_node(&topology, node, bytes as u64, kind)?;
     }
     let machine = Machine::read()?;
     let readers = options
         .readers
         .unwrap_or((topology.allowed_cpus.len() > 1).into());
+    let batches = Batches::choose(&options.batches, bytes, kind, flags);
+    let largest = batches.tried.last().copied().unwrap_or(BATCH_DEFAULT);
+    room::check_cgroups(bytes as u64, kind, largest, readers)?;
     let course = Course::new(bytes, kind, flags, nodes)?;
 
     let modes = BTreeSet::from_iter(&options.modes);
-    let batches = BTreeSet::from_iter(&options.batches);
     let mut settings = vec![Call::MovePages];
     for &mode in modes {
-        settings.extend(batches.iter().map(|&&batch| Call::MovePages2 {
+        settings.extend(batches.tried.iter().map(|&batch| Call::MovePages2 {
             mode: mode as i32,
             batch: batch as i32,
         }));
@@ -117,6 +121,7 @@ pub fn run(options: &Options) -> Result<Report, Failure> {
         readers,
         &settings,
         &laps,
+        batches.equivalent,
     ))
 }
 
@@ -129,26 +134,6 @@ fn kind_of_pages(options: &Options) -> Result<PageKind, Failure> {
             "--flags shared takes --pages shared",
         )),
     }
-}
-
-/// Refuses a size that would make the kernel reclaim, since that would be timed too.
-fn check_room(topology: &Topology, node: u32, bytes: u64, kind: PageKind) -> Result<(), Failure> {
-    let pool = hugetlb_pool(node);
-    let (free, what, remedy) = if kind == PageKind::Hugetlb {
-        let free = (free_hugetlb_pages(node) * kind.size()) as u64;
-        (free, "hugetlb pages", format!("raise {pool}/nr_hugepages"))
-    } else {
-        let free = topology.node(node).map_or(0, |node| node.free_bytes);
-        (free, "memory", "leave the node out of --nodes".into())
-    };
-    if free >= bytes {
-        return Ok(());
-    }
-    let (bytes, free) = (size::show(bytes), size::show(free));
-    let message = format!(
-        "node {node} needs {bytes} of free {what} and has {free}; lower --size, or {remedy}"
-    );
-    Err(Failure::new(Cause::NoMemory, message))
 }
 
 /// One line that rewrites itself on a terminal, and otherwise a line for each round.

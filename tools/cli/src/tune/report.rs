@@ -1,6 +1,8 @@
 //! The sweep's figures, and the pair that they recommend.
 
+use super::batches::Equivalent;
 use super::measure::{Course, Lap};
+use super::noise;
 use crate::failure::{Cause, Failure};
 use crate::{nodes, size, Findings, FORMAT_VERSION};
 use move_pages2::Mode;
@@ -24,6 +26,8 @@ pub struct Report {
     readers: u32,
     move_pages: Figures,
     results: Vec<Trial>,
+    #[serde(default)]
+    equivalent: Vec<Equivalent>,
     recommended: Option<Pair>,
     error: Option<Failure>,
 }
@@ -60,6 +64,12 @@ struct Figures {
     stuck: usize,
     /// The median, over the rounds, of a reader's longest wait.
     stall_ms: Option<f64>,
+    /// Whether the rounds can't tell this rate from the recommended pair's. Never for that pair.
+    #[serde(default)]
+    within_noise: bool,
+    /// Each round's rate.
+    #[serde(skip)]
+    rates: Vec<f64>,
 }
 
 impl Figures {
@@ -68,10 +78,12 @@ impl Figures {
             Spread::of(&laps.iter().map(figure).collect::<Vec<_>>()).expect("at least one round")
         };
         Self {
-            pages_per_second: spread(|lap| lap.moved as f64 / lap.time.as_secs_f64().max(1e-9)),
+            pages_per_second: spread(Lap::rate),
             moved: laps.iter().map(|lap| lap.moved).sum(),
             stuck: laps.iter().map(|lap| lap.stuck).sum(),
             stall_ms: (readers > 0).then(|| spread(|lap| lap.stall.as_secs_f64() * 1e3).median),
+            within_noise: false,
+            rates: laps.iter().map(Lap::rate).collect(),
         }
     }
 
@@ -89,6 +101,7 @@ impl Report {
         readers: u32,
         settings: &[Call],
         laps: &[Vec<Lap>],
+        equivalent: Vec<Equivalent>,
     ) -> Self {
         let trial = |(setting, laps): (&Call, &Vec<Lap>)| match *setting {
             Call::MovePages => None,
@@ -112,7 +125,7 @@ impl Report {
                 format!("every setting left pages behind: {cause}"),
             )
         });
-        Self {
+        let mut report = Self {
             version: FORMAT_VERSION,
             machine,
             nodes: course.nodes.clone(),
@@ -123,8 +136,50 @@ impl Report {
             readers,
             move_pages: Figures::of(&laps[0], readers),
             results,
+            equivalent,
             recommended,
             error,
+        };
+        report.mark_noise();
+        report
+    }
+
+    fn mark_noise(&mut self) {
+        let (chosen, others): (Vec<_>, Vec<_>) =
+            (self.results.iter_mut()).partition(|trial| Some(trial.pair) == self.recommended);
+        let Some(chosen) = chosen.first() else {
+            return;
+        };
+        let others = others.into_iter().map(|trial| &mut trial.figures);
+        for figures in others.chain([&mut self.move_pages]) {
+            figures.within_noise =
+                figures.stuck == 0 && !noise::differ(&figures.rates, &chosen.figures.rates);
+        }
+    }
+
+    fn write_noise(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let others = self.results.len() - 1;
+        let close = self
+            .results
+            .iter()
+            .filter(|trial| trial.figures.within_noise);
+        let settings = match close.count() {
+            0 => None,
+            close if close == others => Some("every other setting".to_string()),
+            close => Some(format!("{close} of the {others} other settings")),
+        };
+        let baseline = self
+            .move_pages
+            .within_noise
+            .then(|| "move_pages".to_string());
+        let rows = Vec::from_iter(settings.into_iter().chain(baseline)).join(" and from ");
+        if rows.is_empty() {
+            return Ok(());
+        }
+        writeln!(f, "Its difference from {rows} (~) is within noise.")?;
+        match noise::LEAST_ROUNDS {
+            least if self.rounds < least => writeln!(f, "It takes --rounds {least} or more to tell rates apart."),
+            _ => writeln!(f, "Another run may recommend otherwise. More --rounds or a larger --size lower the noise."),
         }
     }
 
@@ -145,9 +200,10 @@ impl Report {
         let stall = figures
             .stall_ms
             .map_or("-".into(), |stall| format!("{stall:.2}"));
+        let mark = if figures.within_noise { "  ~" } else { "" };
         writeln!(
             f,
-            "{mode:10}  {batch:>5}  {median:9.0}  {quartiles:>17}  {gain:>6}  {stall:>8}  {:6}",
+            "{mode:10}  {batch:>5}  {median:9.0}  {quartiles:>17}  {gain:>6}  {stall:>8}  {:6}{mark}",
             figures.stuck
         )
     }
@@ -190,9 +246,18 @@ impl fmt::Display for Report {
         for Trial { pair, figures } in &self.results {
             self.write_row(f, &pair.mode_name(), &pair.batch.to_string(), figures)?;
         }
+        for group in self.equivalent.chunk_by(|a, b| a.same_as == b.same_as) {
+            let batches = Vec::from_iter(group.iter().map(|same| same.batch.to_string()));
+            let (tried, batches) = (group[0].same_as, batches.join(", "));
+            writeln!(
+                f,
+                "Not tried, since it acts as batch {tried} here: {batches}"
+            )?;
+        }
         if let Some(pair @ Pair { mode, batch }) = self.recommended {
             let name = pair.mode_name();
             writeln!(f, "\nRecommended: mode {mode} ({name}), batch {batch}")?;
+            self.write_noise(f)?;
             let live = self.flags.iter().any(|flag| flag == "live");
             let live = if live { " MOVE_PAGES2_LIVE=1" } else { "" };
             writeln!(
@@ -223,6 +288,8 @@ mod tests {
                 moved: 1,
                 stuck,
                 stall_ms: None,
+                within_noise: false,
+                rates: vec![rate],
             },
         };
         let trials: Vec<Trial> = rows.iter().map(trial).collect();
@@ -252,10 +319,35 @@ mod tests {
         assert_eq!(choice(&[(0, 32, 900.0, 1)]), None);
     }
 
+    fn stored() -> Report {
+        serde_json::from_str(include_str!("../../fixtures/tune-v1.json")).unwrap()
+    }
+
+    #[test]
+    fn only_rates_that_the_rounds_cannot_tell_apart_are_called_noise() {
+        let five_from = |least: u32| Vec::from_iter((least..least + 5).map(f64::from));
+        for (other, is_noise) in [(10, false), (98, true)] {
+            let mut report = stored();
+            report.move_pages.rates = five_from(10);
+            report.results[0].figures.rates = five_from(other);
+            report.results[1].figures.rates = five_from(100);
+            report.mark_noise();
+            let marks = Vec::from_iter(
+                report
+                    .results
+                    .iter()
+                    .map(|trial| trial.figures.within_noise),
+            );
+            assert_eq!(marks, [is_noise, false]);
+            let text = report.to_string();
+            assert_eq!(text.contains("noise"), is_noise);
+            assert_eq!(text.contains("from every other setting (~) is"), is_noise);
+        }
+    }
+
     #[test]
     fn version_1_still_opens() {
-        let report: Report =
-            serde_json::from_str(include_str!("../../fixtures/tune-v1.json")).unwrap();
+        let report = stored();
         assert_eq!((report.version, report.results.len()), (1, 2));
         assert_eq!(report.results[0].figures.moved, 512);
         assert_eq!(
