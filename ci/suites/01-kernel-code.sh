@@ -14,6 +14,7 @@ check "kernel code: sleeping under a page table lock does not compile" \
 	fails_with 'E0499.*caller' ci/test/kernel-check.sh sleep-under-lock
 check "kernel code: another type for mm_lock_seq does not compile" \
 	fails_with 'static assertion failed' ci/test/kernel-check.sh sequence-type
+check "kernel code: a broken invariant gives ERANGE, and warns once" ci/test/kernel-check.sh broken-invariant
 
 debian=/usr/src/linux-config-6.12/config.amd64_none_amd64.xz
 # Only Debian has that config, and the kernel that goes with it.

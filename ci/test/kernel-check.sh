@@ -21,7 +21,7 @@ build_cleanly() {
 # Runs sed's script $2 on the tree's file $1, until this script ends.
 edit_for_now() {
 	edited=$tree/$1
-	trap 'mv "$edited.orig" "$edited"' EXIT
+	trap 'mv "$edited.orig" "$edited" && touch "$edited"' EXIT
 	sed -E -i.orig "$2" "$edited"
 	! cmp -s "$edited" "$edited.orig" || die "the edit of $1 changes nothing"
 }
@@ -66,6 +66,16 @@ sleep-under-lock)
 sequence-type)
 	edit_for_now mm/pagemove/compat.h 's/mm->mm_lock_seq/mm->hiwater_rss/g'
 	kbuild_quietly mm/pagemove/direct.o
+	;;
+broken-invariant)
+	# Queues with no room. The guest's command must see ERANGE, and its kernel must warn only once.
+	edit_for_now mm/move_pages2/queue.rs 's/jobs: arena.vec\(caller, len\)/jobs: arena.vec(caller, 0)/'
+	kbuild_quietly bzImage
+	call="$(printf %q "$BIN/move-pages2-bench") repeat shared move_pages2 --pages 512"
+	IMAGE=$out/arch/x86/boot/bzImage APPEND=panic_on_warn=0 "$ROOT/ci/guest.sh" "$call; $call" &>"$out/log" && die "the guest saw no fault"
+	grep -a 'out of range\|broken invariant' "$out/log"
+	[ "$(grep -ac 'os error 34' "$out/log")" -eq 2 ]
+	[ "$(grep -ac '\] move_pages2: broken invariant' "$out/log")" -eq 1 ]
 	;;
 headers)
 	kbuild_quietly headers

@@ -9,6 +9,7 @@
 
 #include <linux/ktime.h>
 #include <linux/migrate_mode.h>
+#include <linux/nodemask.h>
 #include <linux/random.h>
 #include <linux/spinlock_types.h>
 #include <linux/types.h>
@@ -35,6 +36,8 @@ struct pagemove_vma {
  * @untag_mask: the bits of a user pointer that the CPU heeds
  * @last: the VMA that was looked up last
  * @stamp: what pagemove_mmap_stamp() returned then
+ * @full: the nodes that have refused this call a base page
+ * @no_hugetlb: those that have refused it a hugetlb folio, for each size
  *
  * Rust that is handed one may sleep, so pass it with no lock held.
  */
@@ -43,6 +46,8 @@ struct pagemove_caller {
 	uintptr_t untag_mask;
 	struct pagemove_vma last;
 	u64 stamp;
+	nodemask_t full;
+	nodemask_t no_hugetlb[2];
 };
 
 /**
@@ -111,14 +116,24 @@ struct pagemove_sole {
 
 /**
  * struct pagemove_target - where a list of folios goes
+ * @caller: who moves them
  * @nid: the node
+ * @keep_zeroes: a split leaves the pieces that hold only zeroes mapped
  * @full: set if a base page or a hugetlb folio found no room there
- * @spare: reserved folios by order, below that of a PMD, linked through ->private
+ * @nr_pages: about how many base pages still need a destination
+ * @last_src: the folio that has last asked for one
+ * @last_dst: what it got
+ * @spare: unused destinations by order, up to that of a PMD, linked through ->private
  */
 struct pagemove_target {
+	struct pagemove_caller *caller;
 	int nid;
+	bool keep_zeroes;
 	bool full;
-	struct folio *spare[9];
+	long nr_pages;
+	struct folio *last_src;
+	struct folio *last_dst;
+	struct folio *spare[10];
 };
 
 /* What a VMA maps. */
@@ -144,6 +159,7 @@ enum pagemove_cached {
  * @nid: where a new page goes
  * @max_order: the order of the largest folio to allocate
  * @write: as for a write
+ * @may_reclaim: on @nid, and compact it
  * @may_wait: for a folio's lock or a userfaultfd handler
  * @tried: an earlier attempt has waited; only with @may_wait
  */
@@ -151,6 +167,7 @@ struct pagemove_fault {
 	int nid;
 	u32 max_order;
 	bool write;
+	bool may_reclaim;
 	bool may_wait;
 	bool tried;
 };
@@ -180,7 +197,9 @@ struct pagemove_entries pagemove_entries_of(const struct pagemove_table *table, 
 bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr);
 bool pagemove_takes_stores(struct vm_area_struct *vma);
 bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio);
-void pagemove_keep_whole(struct folio *folio);
+void pagemove_mend(const struct pagemove_table *table, const struct pagemove_page *found);
+bool pagemove_is_referenced(struct folio *folio);
+bool pagemove_must_stay(struct folio *folio);
 bool pagemove_is_secret(struct vm_area_struct *vma);
 bool pagemove_is_anon(struct folio *folio);
 bool pagemove_is_locked(struct folio *folio);
@@ -212,11 +231,20 @@ int pagemove_stop_faults(struct mm_struct *mm, uintptr_t addr);
 void pagemove_resume_faults(struct mm_struct *mm);
 int pagemove_split(struct folio *folio, bool may_write);
 
+/* mm/pagemove/alloc.c */
+bool pagemove_is_full(const struct pagemove_caller *caller, int nid);
+size_t pagemove_alloc_bulk(struct pagemove_caller *caller, int nid, struct folio **folios,
+			   size_t nr);
+bool pagemove_has_room(struct pagemove_caller *caller, int nid, bool may_reclaim);
+struct folio *pagemove_alloc_like(struct pagemove_caller *caller, struct folio *src, int nid,
+				  bool may_compact);
+void pagemove_free(struct folio *dst);
+
 /* mm/pagemove/list.c */
-bool pagemove_has_room(int nid);
-bool pagemove_reserve(struct pagemove_target *target, struct folio *src);
 void pagemove_list_init(struct list_head *list);
-void pagemove_list_add(struct list_head *list, struct folio *folio);
+void pagemove_list_add(struct list_head *list, struct pagemove_target *target, struct folio *folio);
+bool pagemove_would_split(struct folio *folio);
+bool pagemove_reserve(struct pagemove_target *target, struct folio *src, bool may_compact);
 int pagemove_list(struct list_head *list, struct pagemove_target *target,
 		  enum migrate_mode mode, int batch);
 

@@ -46,7 +46,6 @@ enum pagemove_access {
 bool pagemove_mmap_contended(struct mm_struct *mm);
 bool pagemove_mmap_writes(struct mm_struct *mm, u32 *writes);
 bool pagemove_has_notifiers(struct mm_struct *mm);
-size_t pagemove_alloc_bulk(int nid, struct folio **folios, size_t nr);
 bool pagemove_pte_maps(pte_t *ptep, struct folio *folio);
 struct pagemove_source pagemove_inspect(struct folio *src);
 struct pagemove_taken pagemove_pte_take(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep);
@@ -73,9 +72,7 @@ void pagemove_get_anon_vma(struct anon_vma *anon_vma);
 void pagemove_put_anon_vma(struct anon_vma *anon_vma);
 
 /* mm/pagemove/replace.c */
-struct folio *pagemove_alloc_like(struct folio *src, int nid, bool may_compact);
 void pagemove_clear_large(struct folio *dst, uintptr_t addr);
-void pagemove_free(struct folio *dst);
 void pagemove_release_large(struct folio *src);
 bool pagemove_replace(struct folio *src, struct folio *dst);
 

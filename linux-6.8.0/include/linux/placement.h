@@ -11,11 +11,19 @@
  * struct placement - overrides every memory policy while current->placement points to it
  * @nid: the node
  * @max_order: larger folios are refused, so that the fault falls back to smaller ones
+ * @may_reclaim: if not, a page must be free on the node at once
  */
 struct placement {
 	int nid;
 	unsigned int max_order;
+	bool may_reclaim;
 };
+
+/* Neither reclaims nor compacts, and doesn't take the reserves of atomic allocations for it. */
+static inline gfp_t without_reclaim(gfp_t gfp)
+{
+	return (gfp & ~__GFP_RECLAIM) | __GFP_NOMEMALLOC;
+}
 
 static inline const struct placement *current_placement(void)
 {
@@ -44,7 +52,9 @@ static inline bool tie_to_node(const struct placement *placement, gfp_t *gfp, un
 
 	if ((*gfp & ordinary) != ordinary)
 		return true;
-	*gfp |= __GFP_THISNODE | __GFP_NOWARN | (order ? __GFP_NORETRY : 0);
+	*gfp |= __GFP_THISNODE | __GFP_NOWARN;
+	if (!placement->may_reclaim)
+		*gfp = without_reclaim(*gfp);
 	return order <= placement->max_order;
 }
 

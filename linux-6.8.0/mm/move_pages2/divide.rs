@@ -55,13 +55,12 @@ pub(crate) fn divide(
             Err(Some(remedy)) => patience.apply(caller, remedy, addr)?,
             Err(None) => return Ok(Division::Stuck(EBUSY)),
             Ok(folio) => {
-                patience.forget_drains();
                 let anon = folio.was_plain_anon();
                 let result = split(caller, folio, addr, wait)?;
                 match result {
                     Split::Done => return Ok(Division::Done),
                     Split::Impossible => return Ok(Division::Indivisible),
-                    Split::Busy | Split::Referenced => patience.drain_all(caller)?,
+                    Split::Busy | Split::Referenced => {}
                 }
                 let suits = |folio: &MappedFolio<'_>| rights.refusal(folio).is_none();
                 if result == Split::Referenced

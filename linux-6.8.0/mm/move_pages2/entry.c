@@ -49,6 +49,8 @@ static long do_move_pages2(unsigned long count, unsigned long pages, unsigned lo
 		ret = -EPERM;
 	else
 		ret = move_pages2_run(&caller, &args, &tally) ?: (long)tally.failed;
+	WARN_ONCE(ret == -ERANGE, "move_pages2: broken invariant: count %lu, mode %#x, batch %d\n",
+		  count, mode, batch);
 	if (nodes)
 		trace_move_pages2(&args, &tally, ret);
 	return ret;

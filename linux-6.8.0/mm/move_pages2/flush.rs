@@ -1,33 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Migrating one target's queue, and finding out what became of each entry.
+//! Migrating one target's queue.
 
 use crate::{
+    outcome::Judge,
     queue::{Queues, Taken},
     request::Request,
-    round::{Entry, Inputs, Setback, BUG},
+    round::{Entry, BUG},
 };
 use core::ops::Range;
 use kernel::{
-    error::{
-        code::{EBUSY, EFAULT, ENOENT, ENOMEM},
-        Error, Result,
-    },
+    error::Result,
     pagemove::{
-        Alone, Arena, Caller, Direct, FixedVec, List, Live, MappedFolio, Move, NoFolio, Node,
-        Outcome, Replace, Shmem, Walker, Way, WINDOW,
+        Alone, Arena, Caller, Direct, FixedVec, List, Live, Move, Node, Outcome, Replace, Shmem,
+        Way, WINDOW,
     },
 };
-
-/// What became of an entry.
-#[derive(Clone, Copy)]
-pub(crate) enum Fate {
-    Arrived,
-    /// Another attempt would fare no better.
-    Failed(Error),
-    /// Another attempt might.
-    Missed(Setback),
-}
 
 pub(crate) struct Flush<'a> {
     batch: FixedVec<'a, Move>,
@@ -45,14 +33,16 @@ impl<'a> Flush<'a> {
         request: &Request,
     ) -> Result<Self> {
         let (wait, batch) = (request.wait, request.batch);
+        // What was populated must not turn into the zero page again.
+        let keep_zeroes = request.populate;
         let capacity = batch.min(request.count);
         let live = request.live.then(|| Live::new(arena, caller, capacity));
         Ok(Self {
             live: live.transpose()?,
             batch: arena.vec(caller, capacity)?,
             shmem: Shmem::new(capacity),
-            alone: Alone { wait },
-            list: List { batch },
+            alone: Alone { wait, keep_zeroes },
+            list: List { batch, keep_zeroes },
         })
     }
 
@@ -61,23 +51,24 @@ impl<'a> Flush<'a> {
         self.live.as_ref().map_or(0, Live::moved)
     }
 
-    /// Migrates the queue of `node`, and gives `report` the fate of each of its entries.
+    /// Migrates the queue of the `judge`'s node, and has it answer each of the entries.
     #[inline]
     pub(crate) fn run(
         &mut self,
         caller: &mut Caller,
         direct: &mut Direct<'_>,
         queues: &mut Queues<'_>,
-        node: Node,
-        inputs: &Inputs<'_>,
-        mut report: impl FnMut(Range<Entry>, Fate) -> Result,
+        judge: &mut Judge<'_, '_>,
     ) -> Result {
         caller.checkpoint()?;
         self.batch.truncate(0);
-        let mut jobs = queues.take(node, &mut self.batch)?;
-        self.migrate(caller, direct, node)?;
+        let mut jobs = queues.take(judge.node, &mut self.batch)?;
+        self.migrate(caller, direct, judge.node)?;
 
-        let mut unsure = self.next_unsure(&mut jobs, &mut report)?;
+        let mut unsure = self.next_unsure(&mut jobs, judge)?;
+        if let Some((_, Outcome::MaybeBusy | Outcome::MaybeNoRoom)) = unsure {
+            judge.expect_failures(caller)?;
+        }
         while unsure.is_some() {
             caller.checkpoint()?;
             let mut guard = caller.read()?;
@@ -89,8 +80,8 @@ impl<'a> Flush<'a> {
                     break;
                 };
                 room = left;
-                verify(&mut walker, inputs, entries, outcome, node, &mut report)?;
-                unsure = self.next_unsure(&mut jobs, &mut report)?;
+                judge.verify(&mut walker, entries, outcome)?;
+                unsure = self.next_unsure(&mut jobs, judge)?;
             }
         }
         Ok(())
@@ -117,72 +108,19 @@ impl<'a> Flush<'a> {
         Ok(())
     }
 
-    /// Reports the `jobs` that are known to have moved, and returns the first that is not.
+    /// Answers the `jobs` that are known to have moved, and returns the first that is not.
     #[inline(always)]
     fn next_unsure(
         &self,
         jobs: &mut Taken<'_>,
-        report: &mut impl FnMut(Range<Entry>, Fate) -> Result,
+        judge: &mut Judge<'_, '_>,
     ) -> Result<Option<(Range<Entry>, Outcome)>> {
         while let Some((entries, place)) = jobs.next()? {
             match place.of(&self.batch)?.outcome().ok_or(BUG)? {
-                Outcome::Moved => report(entries, Fate::Arrived)?,
+                Outcome::Moved => judge.arrived(entries)?,
                 outcome => return Ok(Some((entries, outcome))),
             }
         }
         Ok(None)
-    }
-}
-
-/// Asks the page tables where the `entries` of one job are.
-#[inline]
-fn verify(
-    walker: &mut Walker<'_>,
-    inputs: &Inputs<'_>,
-    mut entries: Range<Entry>,
-    outcome: Outcome,
-    node: Node,
-    report: &mut impl FnMut(Range<Entry>, Fate) -> Result,
-) -> Result {
-    while let Some(entry) = entries.next() {
-        let (addr, _) = inputs.get(entry)?;
-        let found = walker.lookup(addr);
-        found.iter().for_each(MappedFolio::keep_whole);
-        if let (Ok(folio), false) = (&found, entries.is_empty()) {
-            let span = folio.huge_entry().unwrap_or(folio.span());
-            if inputs.addrs(&entries)?.iter().all(|at| span.contains(at))
-                && (folio.huge_entry().is_some() || folio.fills_span())
-            {
-                entries.start = entries.end;
-            }
-        }
-        let mut fate = judge(found, outcome, node);
-        // Any move may have dropped a shared page table. The scan maps the page again.
-        let absent = matches!(fate, Fate::Failed(error) if error == ENOENT);
-        if absent && walker.vma(addr).is_some_and(|vma| vma.shares_table()) {
-            fate = Fate::Missed(Setback::Busy);
-        }
-        report(entry..entries.start, fate)?;
-    }
-    Ok(())
-}
-
-/// Judges an attempt by what is `found` afterwards.
-#[inline]
-fn judge(found: Result<MappedFolio<'_>, NoFolio>, outcome: Outcome, node: Node) -> Fate {
-    match (found, outcome) {
-        (Ok(folio), _) if folio.nid() == node.id() => Fate::Arrived,
-        (Err(NoFolio::Unmovable), _) => Fate::Failed(EFAULT),
-        (Err(NoFolio::Absent), _) => Fate::Failed(ENOENT),
-        (Ok(folio), _) if !folio.can_ever_move() => Fate::Failed(EBUSY),
-        // The allocator also refuses a node that has left the cpuset meanwhile.
-        (Ok(_), Outcome::MaybeNoRoom) => {
-            Fate::Failed(Node::target(node.id()).err().unwrap_or(ENOMEM))
-        }
-        (_, Outcome::ProbablyMoved) => Fate::Missed(Setback::Strayed),
-        (Ok(folio), _) if folio.is_locked() || folio.is_under_writeback() => {
-            Fate::Missed(Setback::Locked)
-        }
-        _ => Fate::Missed(Setback::Busy),
     }
 }

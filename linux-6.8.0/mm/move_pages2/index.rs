@@ -35,7 +35,7 @@ impl Slot {
     }
 
     #[inline]
-    fn index(self) -> usize {
+    pub(crate) fn index(self) -> usize {
         (self.0.get() as usize).wrapping_sub(1)
     }
 }

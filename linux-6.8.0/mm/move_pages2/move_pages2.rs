@@ -7,6 +7,9 @@
 //! ([`flush`]), and writes the statuses. [`mover`] has that loop, and [`straight`] a short cut for
 //! the commonest rounds.
 //!
+//! Two rules keep the statuses true. No move undoes an entry that has the last word on its page
+//! ([`survey`]), and no failure is reported without a last look at the page tables ([`recheck`]).
+//!
 //! User memory is touched only between rounds, when nothing is locked or isolated, because such an
 //! access can stall for as long as the caller likes.
 //!
@@ -29,11 +32,12 @@ mod grain;
 mod index;
 mod mover;
 mod order;
+mod outcome;
 mod patience;
 mod populate;
-mod promise;
 mod queue;
 mod recent;
+mod recheck;
 mod request;
 mod rights;
 mod round;
@@ -44,11 +48,12 @@ mod survey;
 use core::mem::MaybeUninit;
 use kernel::{
     bindings::{move_pages2_args, move_pages2_tally as Tally},
-    error::Result,
+    error::{code::ENOMEM, Result},
     pagemove::{Arena, Caller, Direct, Wait},
 };
 use mover::Mover;
 use populate::populate;
+use recheck::recheck;
 use request::Request;
 use round::Round;
 use straight::{Progress, Straight};
@@ -98,9 +103,9 @@ fn run(caller: &mut Caller, request: &Request, tally: &mut Tally) -> Result {
         };
         let Progress { next, mut in_place } = straight.place(caller, &mut round, &mut direct)?;
         if next < round.len() && mover.is_none() {
-            if let Err(error) = Mover::start(&mut mover, &mut arena, caller, request) {
-                let more = straight::give_up(caller, &mut round, &mut direct, error)?;
-                in_place = in_place.saturating_add(more);
+            match Mover::start(&mut mover, &mut arena, caller, request) {
+                Err(error) if error == ENOMEM => straight::give_up(&mut round, &mut direct)?,
+                other => other?,
             }
         }
         if let Some(mover) = &mut mover {
@@ -108,12 +113,21 @@ fn run(caller: &mut Caller, request: &Request, tally: &mut Tally) -> Result {
                 in_place.saturating_add(mover.place(caller, &mut round, &mut direct, next)?);
             tally.live = mover.moved_live();
         }
+        let mut failed = round.statuses.failures();
+        if failed > 0 {
+            let arrived = recheck(caller, &mut round)?;
+            (failed, in_place) = (
+                failed.saturating_sub(arrived),
+                in_place.saturating_add(arrived),
+            );
+        }
         round.write_statuses(caller)?;
 
-        let failed = round.statuses.failures();
-        let moved = (round.len() as usize)
-            .saturating_sub(failed)
-            .saturating_sub(in_place);
+        let placed = (round.len() as usize).saturating_sub(failed);
+        if let (Some(mover), 1..) = (&mut mover, placed) {
+            mover.remember(&mut round);
+        }
+        let moved = placed.saturating_sub(in_place);
         tally.failed = tally.failed.saturating_add(failed);
         tally.moved = tally.moved.saturating_add(moved);
         tally.in_place = tally.in_place.saturating_add(in_place);

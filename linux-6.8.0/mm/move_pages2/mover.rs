@@ -3,37 +3,22 @@
 //! One round of a move: scan, and do what the scan can't do under its locks.
 
 use crate::{
-    flush::{Fate, Flush},
+    flush::Flush,
+    outcome::{Failures, Judge},
     patience::Patience,
     queue::Queues,
     request::Request,
-    round::{Entry, Round, Setback, State, Statuses, BUG},
+    round::{Entry, Round, State},
     scan::{Obstacle, Scan},
     survey::Survey,
 };
-use core::ops::Range;
 use kernel::{
-    error::{code::EBUSY, Result},
-    pagemove::{Arena, Caller, Direct, FixedVec, Node},
+    error::{
+        code::{ENOENT, ENOMEM},
+        Result,
+    },
+    pagemove::{Arena, Caller, Direct, Node},
 };
-
-/// The entries that are to be tried again.
-#[derive(Clone, Copy, Default)]
-struct Again {
-    first: Option<Entry>,
-    /// Draining the LRU batches may help one of them.
-    drain: bool,
-}
-
-impl Again {
-    #[inline]
-    fn and(self, other: Self) -> Self {
-        Self {
-            first: self.first.into_iter().chain(other.first).min(),
-            drain: self.drain || other.drain,
-        }
-    }
-}
 
 /// The parts of a call that moves pages.
 pub(crate) struct Mover<'a> {
@@ -42,8 +27,9 @@ pub(crate) struct Mover<'a> {
     queues: Queues<'a>,
     flush: Flush<'a>,
     patience: Patience,
-    /// Holds one. Few calls need it, so it is kept off the stack.
-    survey: Option<FixedVec<'static, Survey>>,
+    failures: Failures,
+    /// The last round that has placed anything, from the call's first large folio on.
+    before: Option<Round<'a>>,
 }
 
 impl<'a> Mover<'a> {
@@ -61,7 +47,8 @@ impl<'a> Mover<'a> {
             flush: Flush::new(arena, caller, request)?,
             scan: Scan::new(arena, caller, request)?,
             patience: Patience::new(request),
-            survey: None,
+            failures: Failures::default(),
+            before: None,
         });
         Ok(())
     }
@@ -79,6 +66,7 @@ impl<'a> Mover<'a> {
     ) -> Result<usize> {
         self.scan.start_round(round)?;
         self.patience.forget_drains();
+        self.failures = Failures::default();
         self.queues.tidy()?;
         direct.give_back(|entry, item, node| {
             self.queues
@@ -86,10 +74,12 @@ impl<'a> Mover<'a> {
                 .map(drop)
         })?;
 
+        let mut surveyed = false;
         while next < round.len() {
             caller.checkpoint()?;
             let (queues, patience) = (&mut self.queues, &mut self.patience);
-            let (stop, obstacle) = self.scan.window(caller, round, queues, patience, next)?;
+            let (stop, obstacle) =
+                (self.scan).window(caller, round, queues, patience, &self.failures, next)?;
             if stop != next {
                 patience.progress();
             }
@@ -97,31 +87,37 @@ impl<'a> Mover<'a> {
 
             let again = match obstacle {
                 Some(Obstacle::Queue(node)) => self.flush(caller, round, direct, node)?,
-                Some(Obstacle::Unavailable(remedy)) if !remedy.is_slow() => Again::default(),
-                None if stop < round.len() => Again::default(),
+                Some(Obstacle::Unavailable(remedy)) if !remedy.is_slow() => None,
+                None if stop < round.len() => None,
                 _ => self.flush_all(caller, round, direct)?,
             };
-            if again.first.is_some() {
-                // These are scanned again before anything later, which keeps the order.
-                let again = again.and(self.flush_all(caller, round, direct)?);
-                // What `direct` held may lie beyond entries that have yet to be scanned.
-                next = again.first.map_or(next, |first| first.min(next));
-                if again.drain {
-                    self.patience.drain_all(caller)?;
-                }
+            if let Some(first) = again {
+                // These are scanned again before anything later, which keeps the order. What
+                // `direct` held may lie beyond entries that have yet to be scanned.
+                let others = self.flush_all(caller, round, direct)?;
+                next = next.min(first).min(others.unwrap_or(first));
             } else if let Some(Obstacle::Unavailable(remedy)) = obstacle {
                 let (addr, _) = round.inputs.get(stop)?;
                 self.patience.apply(caller, remedy, addr)?;
             } else if let Some(Obstacle::Large) = obstacle {
-                self.survey(caller, round)?;
+                // Without memory for a survey, the large folios fail and the others still move.
+                match self.survey(caller, round) {
+                    Ok(true) if !surveyed => next = reopen_absent(round, next)?,
+                    Err(error) if error != ENOMEM => return Err(error),
+                    verdict => self.scan.admit_large(verdict.map(drop)),
+                }
+                surveyed = true;
             }
         }
+        Ok(self.scan.in_place())
+    }
 
-        let acquitted = match self.survey.as_mut().and_then(|one| one.first_mut()) {
-            Some(survey) => survey.conclude(caller, round)?,
-            None => 0,
-        };
-        Ok(self.scan.in_place().wrapping_add(acquitted))
+    /// Keeps the entries of `round`, whose statuses are written, for the next survey.
+    #[inline]
+    pub(crate) fn remember(&mut self, round: &mut Round<'a>) {
+        if let Some(before) = &mut self.before {
+            before.swap_entries(round);
+        }
     }
 
     /// Returns how many base pages have moved without being unmapped.
@@ -129,19 +125,23 @@ impl<'a> Mover<'a> {
         self.flush.moved_live()
     }
 
+    /// Returns the first entry that is to be tried again.
     fn flush(
         &mut self,
         caller: &mut Caller,
         round: &mut Round<'_>,
         direct: &mut Direct<'_>,
         node: Node,
-    ) -> Result<Again> {
-        let (inputs, statuses, mut again) = (&round.inputs, &mut round.statuses, Again::default());
-        let report = |entries, fate| answer(statuses, entries, node, fate, &mut again);
-        self.flush
-            .run(caller, direct, &mut self.queues, node, inputs, report)?;
+    ) -> Result<Option<Entry>> {
+        let mut judge = Judge {
+            round,
+            failures: &mut self.failures,
+            node,
+            again: None,
+        };
+        (self.flush).run(caller, direct, &mut self.queues, &mut judge)?;
         self.patience.forget_drains();
-        Ok(again)
+        Ok(judge.again)
     }
 
     fn flush_all(
@@ -149,63 +149,43 @@ impl<'a> Mover<'a> {
         caller: &mut Caller,
         round: &mut Round<'_>,
         direct: &mut Direct<'_>,
-    ) -> Result<Again> {
-        let mut again = Again::default();
+    ) -> Result<Option<Entry>> {
+        let mut again = None;
         while let Some(node) = self.queues.any() {
-            again = again.and(self.flush(caller, round, direct, node)?);
+            let first = self.flush(caller, round, direct, node)?;
+            again = again.into_iter().chain(first).min();
         }
         Ok(again)
     }
 
-    /// Without memory for a survey, the large folios fail and the other pages still move.
+    /// Prepares for the large folios of `round`. Returns what [`Survey::run`] does.
     #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
-    fn survey(&mut self, caller: &mut Caller, round: &mut Round<'_>) -> Result {
-        let survey = match self.survey.take() {
-            Some(survey) => Ok(survey),
-            None => new_survey(caller, self.request),
-        };
-        let verdict = match survey {
-            Ok(survey) => {
-                let survey = self.survey.insert(survey).first_mut().ok_or(BUG)?;
-                Ok(survey.prepare(caller, &mut self.patience, round)?)
+    fn survey(&mut self, caller: &mut Caller, round: &mut Round<'_>) -> Result<bool> {
+        if self.before.is_none() && !round.is_last() {
+            self.before = Some(Round::new(&mut Arena::new(&mut []), caller, self.request)?);
+        }
+        // With one target, no folio can be contested.
+        if !round.is_mixed() {
+            return Ok(false);
+        }
+        let len = (self.before.as_ref().map_or(0, Round::len)).saturating_add(round.len());
+        let mut survey = Survey::new(caller, self.request, len as usize)?;
+        survey.run(caller, &mut self.patience, self.before.as_mut(), round)
+    }
+}
+
+/// Opens the entries whose page was absent again, as far back as that keeps the order: to the last
+/// that was carried out before `next`. Returns the first entry that is open then.
+fn reopen_absent(round: &mut Round<'_>, mut next: Entry) -> Result<Entry> {
+    for entry in (0..round.len()).rev() {
+        match round.statuses.get(entry)? {
+            State::Done(0..) if entry < next => break,
+            State::Done(errno) if errno == ENOENT.to_errno() => {
+                round.statuses.set_one(entry, State::FRESH)?;
+                next = next.min(entry);
             }
-            Err(error) => Err(error),
-        };
-        self.scan.admit_large(verdict);
-        Ok(())
-    }
-}
-
-fn new_survey(caller: &mut Caller, request: &Request) -> Result<FixedVec<'static, Survey>> {
-    let mut one = Arena::new(&mut []).vec(caller, 1)?;
-    one.push(Survey::new(caller, request)?).map_err(|_| BUG)?;
-    Ok(one)
-}
-
-/// Turns the `fate` of `entries` into their status, or gives them a further attempt.
-#[inline(always)]
-fn answer(
-    statuses: &mut Statuses<'_>,
-    entries: Range<Entry>,
-    node: Node,
-    fate: Fate,
-    again: &mut Again,
-) -> Result {
-    let setback = match fate {
-        Fate::Arrived => return statuses.set(entries, State::Done(node.id())),
-        Fate::Failed(error) => return statuses.fail(entries, error),
-        Fate::Missed(setback) => setback,
-    };
-    match (statuses.get(entries.start)?, setback) {
-        // Twice over, it can only be that it got there and another task has taken it further.
-        (State::Retry(Setback::Strayed), Setback::Strayed) => {
-            statuses.set(entries, State::Done(node.id()))
-        }
-        (State::Retry(last), _) if setback <= last => statuses.fail(entries, EBUSY),
-        _ => {
-            let (first, drain) = (Some(entries.start), setback != Setback::Locked);
-            *again = again.and(Again { first, drain });
-            statuses.set(entries, State::Retry(setback))
+            _ => {}
         }
     }
+    Ok(next)
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether, how and for how long a call waits for a folio that it can't isolate.
+//! Whether, how and for how long a call waits for a folio that is not free to move.
 
 use crate::{request::Request, rights::Rights};
 use kernel::{
@@ -121,32 +121,43 @@ impl Patience {
         }
     }
 
-    /// Returns what to do about a `folio` that could not be isolated. `None` is to give up.
-    pub(crate) fn for_unisolated(&self, folio: &MappedFolio<'_>) -> Option<Remedy> {
-        if !folio.can_ever_move() {
-            return None;
-        }
-        let drained = if folio.is_hugetlb() {
-            Drained::All
-        } else {
-            self.drained
-        };
-        match drained {
+    /// Returns how to get a `folio` that something holds out of the CPUs' LRU batches. `None` is
+    /// that no drain can help, or that there is no time for one.
+    pub(crate) fn for_referenced(&self, folio: &MappedFolio<'_>) -> Option<Remedy> {
+        match self.drained_for(folio) {
+            _ if !folio.can_ever_move() => None,
             Drained::None => Some(Remedy::DrainThisCpu),
             Drained::ThisCpu => Some(Remedy::DrainOthers),
             Drained::Some(_) => (self.for_drains > 0).then_some(Remedy::AwaitDrain),
-            Drained::All => {
-                let locked = folio.is_locked();
-                let waits = self.may_wait && (locked || self.for_isolated > 0);
-                waits.then_some(Remedy::Nap { locked })
-            }
+            Drained::All => None,
+        }
+    }
+
+    /// Returns what to do about a `folio` that could not be isolated. `None` is to give up.
+    pub(crate) fn for_unisolated(&self, folio: &MappedFolio<'_>) -> Option<Remedy> {
+        if !matches!(self.drained_for(folio), Drained::All) {
+            return self.for_referenced(folio);
+        }
+        let locked = folio.is_locked();
+        let waits = self.may_wait && folio.can_ever_move() && (locked || self.for_isolated > 0);
+        waits.then_some(Remedy::Nap { locked })
+    }
+
+    /// Linux drains a batch as soon as a large folio enters it.
+    fn drained_for(&self, folio: &MappedFolio<'_>) -> Drained {
+        match folio.nr_pages() {
+            1 => self.drained,
+            _ => Drained::All,
         }
     }
 
     /// Applies the `remedy` for the page at `addr`.
     pub(crate) fn apply(&mut self, caller: &mut Caller, remedy: Remedy, addr: usize) -> Result {
         match remedy {
-            Remedy::DrainThisCpu => self.drain_this_cpu(),
+            Remedy::DrainThisCpu => {
+                drain_this_cpu();
+                self.drained = Drained::ThisCpu;
+            }
             Remedy::Remap => {
                 self.remaps = self.remaps.map(|done| done.saturating_add(1));
                 caller.read()?.map_pieces(addr, 1);
@@ -163,21 +174,6 @@ impl Patience {
             }
         }
         Ok(())
-    }
-
-    /// Drains all CPUs, as far as time allows, so that their batches drop their references.
-    pub(crate) fn drain_all(&mut self, caller: &mut Caller) -> Result {
-        self.drain_this_cpu();
-        self.drain_others(caller)?;
-        while matches!(self.drained, Drained::Some(_)) && self.for_drains > 0 {
-            self.drain_others(caller)?;
-        }
-        Ok(())
-    }
-
-    fn drain_this_cpu(&mut self) {
-        drain_this_cpu();
-        self.drained = Drained::ThisCpu;
     }
 
     /// Asks the CPUs even if no time is left, which helps the caller's next call.

@@ -34,6 +34,8 @@ struct Gap {
     backing: Backing,
     /// The largest order that the file's alignment allows.
     order: u32,
+    /// The page is in swap. A write would copy one that `fork()` has shared.
+    swapped: bool,
     /// What it means if the fault asks for `SIGBUS`.
     bus_error: Error,
 }
@@ -59,7 +61,10 @@ pub(crate) fn populate(
 ) -> Result<usize> {
     let mixed = round.inputs.only_target().is_none();
     // Without memory for that, base pages will do.
-    let grain = mixed.then(|| Grain::of(caller, round).ok()).flatten();
+    let grain = match mixed.then(|| Grain::of(caller, round)) {
+        Some(Err(error)) if error == ENOMEM => None,
+        grain => grain.transpose()?,
+    };
     let (mut next, mut last, mut populated) = (0, Attempts::default(), 0usize);
 
     while next < round.len() {
@@ -87,6 +92,7 @@ pub(crate) fn populate(
             addr,
             node,
             max_order: wanted.min(gap.order),
+            may_write: !gap.swapped,
             may_wait,
             tried: last.waited,
         });
@@ -103,7 +109,13 @@ pub(crate) fn populate(
             Err(error) if error == EAGAIN => EBUSY,
             Err(error) if error == EFAULT => gap.bus_error,
             // The allocator also refuses a node that has left the cpuset meanwhile.
-            Err(error) if error == ENOMEM => Node::target(node.id()).err().unwrap_or(error),
+            Err(error) if error == ENOMEM => {
+                // The fault doesn't say whether the node or the cgroup has refused.
+                if !caller.found_full(node) {
+                    caller.finds_room(node, false);
+                }
+                Node::target(node.id()).err().unwrap_or(error)
+            }
             Err(_) => EFAULT,
         };
         round.statuses.fail(next..next.wrapping_add(1), error)?;
@@ -142,14 +154,16 @@ fn find_gap(
             Ok(_) | Err(NoFolio::Unmovable) => false,
             Err(NoFolio::Absent) => true,
         };
-        let swapped = absent && !may_wait && walker.is_swapped(addr);
+        let swapped = absent && walker.is_swapped(addr);
         match walker
             .vma(addr)
             .map_or(Need::Nothing, |vma| need(&vma, absent, may_wait))
         {
             Need::Nothing => {}
-            Need::Fault(_) if swapped => round.statuses.fail(entry..left.start, EBUSY)?,
-            Need::Fault(gap) => return Ok((entry, Some((addr, node, gap)))),
+            Need::Fault(_) if swapped && !may_wait => {
+                round.statuses.fail(entry..left.start, EBUSY)?
+            }
+            Need::Fault(gap) => return Ok((entry, Some((addr, node, Gap { swapped, ..gap })))),
             Need::Refusal(error) => round.statuses.fail(entry..left.start, error)?,
         }
     }
@@ -181,6 +195,7 @@ fn need(vma: &Vma<'_>, absent: bool, may_wait: bool) -> Need {
             Backing::Anon => HUGE_ORDER,
             _ => vma.aligned_order(),
         },
+        swapped: false,
         bus_error: if pool_is_empty { ENOMEM } else { EFAULT },
     })
 }

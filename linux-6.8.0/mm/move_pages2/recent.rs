@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The base pages that one window has looked up, so that their repeats need no lookup.
+//! The private pages that one window has looked up, so that their repeats need no lookup.
 
 use crate::{
     queue::Leader,
@@ -33,8 +33,8 @@ pub(crate) struct Recent([Option<Twin>; SLOTS]);
 impl Recent {
     pub(crate) const EMPTY: Self = Self([None; SLOTS]);
 
-    /// Notes that `entry` has found a base page at `addr`. Large folios don't belong here: an entry
-    /// for another of their pages could send them elsewhere unseen.
+    /// Notes that `entry` has found a private base page at `addr`. No other folio belongs here: an
+    /// entry for another of its addresses could send it elsewhere unseen.
     #[inline]
     pub(crate) fn note(&mut self, entry: Entry, addr: usize, leader: Option<Leader>) -> Result {
         let twin = NonZeroU32::new(entry.wrapping_add(1)).map(|next| Twin { next, leader });

@@ -36,7 +36,7 @@ impl Rights {
         if folio.is_shared() && !self.cover(folio) {
             Some(EACCES)
         } else {
-            folio.is_pinned().then_some(EBUSY)
+            (folio.is_pinned() || folio.nr_pages() > 1 && !folio.can_ever_move()).then_some(EBUSY)
         }
     }
 

@@ -3,19 +3,22 @@
 //! The kernel's copy of a stretch of the caller's three arrays.
 
 use crate::request::Request;
-use core::ops::Range;
+use core::{mem, ops::Range};
 use kernel::{
     error::{
         code::{EFAULT, ERANGE},
         Error, Result,
     },
-    pagemove::{Arena, Caller, FixedVec, Integer, UserArray, PAGE_SIZE, WINDOW},
+    pagemove::{
+        Arena, Caller, FixedVec, FolioId, Integer, MappedFolio, Node, UserArray, PAGE_SIZE, WINDOW,
+    },
 };
 
 /// Where an entry stands in its round.
 pub(crate) type Entry = u32;
 
 /// Ends the call if an index or a capacity is wrong, which only a bug of the loop's can cause.
+/// `entry.c` warns of it, so it must not be swallowed on the way there.
 pub(crate) const BUG: Error = ERANGE;
 
 /// The base pages in a transparent huge page.
@@ -23,6 +26,9 @@ pub(crate) const HUGE_PAGES: usize = 512;
 
 /// Stands for an unreadable address. No VMA contains it, so a query gives `EFAULT` for it.
 const NOWHERE: usize = usize::MAX;
+
+/// Stands for an unreadable target.
+const NO_NODE: i32 = -1;
 
 /// Returns the number of the page table, or of the huge page in its place, that covers `addr`.
 pub(crate) fn table_of(addr: usize) -> usize {
@@ -61,57 +67,79 @@ impl Inputs<'_> {
     }
 }
 
-/// Why an attempt has left a page off its target. An entry gets another attempt only for a later
-/// kind than that of its last.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// Why an attempt has left a page off its target. Each kind earns an entry one more attempt.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Setback {
     /// Its folio is locked or under writeback.
-    Locked,
-    /// An LRU batch may have held a reference to it, or it may need splitting.
-    Busy,
+    Locked = 1,
+    /// Something else holds its folio, which may be a CPU's LRU batch.
+    Referenced = 2,
+    /// Its folio may need a wait, compaction or a split.
+    Busy = 4,
     /// Its folio moved, but the page is not there. The process has replaced it, or another task has
     /// taken it further.
-    Strayed,
+    Strayed = 8,
+}
+
+/// The kinds of setback that an entry has had.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Setbacks(u8);
+
+impl Setbacks {
+    pub(crate) const NONE: Self = Self(0);
+    const ALL: Self = Self(15);
+
+    #[inline]
+    pub(crate) fn with(self, setback: Setback) -> Self {
+        Self(self.0 | setback as u8)
+    }
+
+    #[inline]
+    pub(crate) fn without(self, setback: Setback) -> Self {
+        Self(self.0 & !(setback as u8))
+    }
 }
 
 /// How far an entry has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum State {
-    Fresh,
-    Retry(Setback),
+    Open(Setbacks),
     /// With this node or negative errno.
     Done(i32),
+}
+
+impl State {
+    pub(crate) const FRESH: Self = Self::Open(Setbacks::NONE);
 }
 
 /// The answers, in the form in which the caller gets them once each entry is [`State::Done`].
 pub(crate) struct Statuses<'a>(FixedVec<'a, i32>);
 
 impl Statuses<'_> {
-    /// No node has a number this high.
-    const FRESH: i32 = i32::MAX;
-    const LOCKED: i32 = i32::MAX - 1;
-    const BUSY: i32 = i32::MAX - 2;
-    const STRAYED: i32 = i32::MAX - 3;
-    const OPEN: i32 = Self::STRAYED;
+    /// An open entry has this and its setbacks. No node has a number so high.
+    const OPEN: i32 = i32::MAX - Setbacks::ALL.0 as i32;
 
     #[inline]
     pub(crate) fn get(&self, entry: Entry) -> Result<State> {
         Ok(match *self.0.get(entry as usize).ok_or(BUG)? {
-            Self::FRESH => State::Fresh,
-            Self::LOCKED => State::Retry(Setback::Locked),
-            Self::BUSY => State::Retry(Setback::Busy),
-            Self::STRAYED => State::Retry(Setback::Strayed),
+            open @ Self::OPEN.. => State::Open(Setbacks(open as u8 & Setbacks::ALL.0)),
             status => State::Done(status),
+        })
+    }
+
+    /// Returns the setbacks of `entry`. One that [`crate::straight`] has answered ahead has none.
+    #[inline]
+    pub(crate) fn setbacks(&self, entry: Entry) -> Result<Setbacks> {
+        Ok(match self.get(entry)? {
+            State::Open(setbacks) => setbacks,
+            State::Done(_) => Setbacks::NONE,
         })
     }
 
     #[inline]
     fn encode(state: State) -> i32 {
         match state {
-            State::Fresh => Self::FRESH,
-            State::Retry(Setback::Locked) => Self::LOCKED,
-            State::Retry(Setback::Busy) => Self::BUSY,
-            State::Retry(Setback::Strayed) => Self::STRAYED,
+            State::Open(setbacks) => Self::OPEN | i32::from(setbacks.0),
             State::Done(status) => status,
         }
     }
@@ -148,6 +176,9 @@ pub(crate) struct Round<'a> {
     pub(crate) statuses: Statuses<'a>,
     /// The indices of its entries in the caller's arrays.
     place: Range<usize>,
+    /// A node that the request has named so far, and whether it has named another.
+    target: i32,
+    mixed: bool,
     request: &'a Request,
 }
 
@@ -165,6 +196,8 @@ impl<'a> Round<'a> {
             },
             statuses: Statuses(arena.vec(caller, request.round_len)?),
             place: 0..0,
+            target: NO_NODE,
+            mixed: false,
             request,
         })
     }
@@ -186,16 +219,27 @@ impl<'a> Round<'a> {
 
         let (Inputs { addrs, nodes }, statuses) = (&mut self.inputs, &mut self.statuses.0);
         statuses.truncate(0);
-        statuses.resize(len, Statuses::FRESH)?;
+        statuses.resize(len, Statuses::OPEN)?;
         read(caller, request.pages, first, addrs, statuses, NOWHERE)?;
         if let Some(targets) = request.nodes {
-            read(caller, targets, first, nodes, statuses, 0)?;
+            read(caller, targets, first, nodes, statuses, NO_NODE)?;
             addrs.iter_mut().for_each(|at| *at = caller.untag(*at));
+            for &id in nodes.iter() {
+                if id != self.target && (id as usize) < Node::possible() {
+                    self.mixed |= mem::replace(&mut self.target, id) != NO_NODE;
+                }
+                if self.mixed {
+                    break;
+                }
+            }
         }
 
-        // One round must see all of a huge page to discard or allocate it, so don't end inside one.
-        if left > len && (request.discard || request.populate) {
-            len = end_before_huge_page(addrs);
+        // One round must see all of a huge page to discard or allocate it, or to tell that later
+        // entries repeat all earlier ones. So don't end inside one.
+        if left > len && (request.discard || request.populate || self.mixed) {
+            if let Ok(next) = request.pages.get(caller, first.saturating_add(len)) {
+                len = end_before_huge_page(addrs, caller.untag(next));
+            }
             addrs.truncate(len);
             nodes.truncate(len);
             statuses.truncate(len);
@@ -226,12 +270,19 @@ impl<'a> Round<'a> {
         self.statuses.0.len() as Entry
     }
 
-    pub(crate) fn is_first(&self) -> bool {
-        self.place.start == 0
+    /// Returns whether this round and those before it name more than one target.
+    pub(crate) fn is_mixed(&self) -> bool {
+        self.mixed
     }
 
     pub(crate) fn is_last(&self) -> bool {
         self.place.end == self.request.count
+    }
+
+    /// Trades entries with `other`, without copying them.
+    pub(crate) fn swap_entries(&mut self, other: &mut Self) {
+        mem::swap(&mut self.inputs, &mut other.inputs);
+        mem::swap(&mut self.statuses, &mut other.statuses);
     }
 
     /// Returns the entries from `first` on that one hold of the mmap lock may deal with.
@@ -247,6 +298,39 @@ impl<'a> Round<'a> {
             State::Done(_) => Ok(None),
             _ => self.inputs.get(entry).map(Some),
         }
+    }
+
+    /// Returns the first of `entries` that needs a lookup of its own, after the one that has found
+    /// the large `folio` and sends it to `target`. `gappy` is the last folio that was found not to
+    /// be mapped in one piece.
+    #[inline]
+    pub(crate) fn end_of_folio(
+        &self,
+        entries: Range<Entry>,
+        folio: &MappedFolio<'_>,
+        target: i32,
+        gappy: &mut Option<FolioId>,
+    ) -> Result<Entry> {
+        /// So many PTEs can be compared for the cost of one lookup.
+        const PTES: usize = 16;
+
+        let first = entries.start;
+        if let Some(huge) = folio.huge_entry() {
+            return self.end_of_run(entries, huge, target);
+        }
+        // Some kernels judge sharing page by page.
+        if *gappy == Some(folio.id()) || folio.is_shared() {
+            return Ok(first);
+        }
+        let end = self.end_of_run(entries, folio.span(), target)?;
+        if (first..end).len() < folio.nr_pages().div_ceil(PTES) {
+            return Ok(first);
+        }
+        if !folio.fills_span() {
+            *gappy = Some(folio.id());
+            return Ok(first);
+        }
+        Ok(end)
     }
 
     /// Returns the first of `entries` that is done, or doesn't send one of `addrs` to `target`.
@@ -294,12 +378,11 @@ fn read<T: Integer>(
     Ok(())
 }
 
-/// Returns how many `addrs` come before the last huge page, if too few lie in it to name all of it,
-/// and else how many there are.
-fn end_before_huge_page(addrs: &[usize]) -> usize {
-    let last = addrs.last().copied().map(table_of);
+/// Returns how many `addrs` come before the huge page that holds `next`, the address after them.
+/// That is all of them if enough lie in it to name all of it.
+fn end_before_huge_page(addrs: &[usize], next: usize) -> usize {
     let mut tail = (0..addrs.len()).zip(addrs).rev().take(HUGE_PAGES);
-    match tail.find(|&(_, &addr)| Some(table_of(addr)) != last) {
+    match tail.find(|&(_, &addr)| table_of(addr) != table_of(next)) {
         Some((before, _)) => before.saturating_add(1),
         None => addrs.len(),
     }

@@ -4,12 +4,13 @@
 
 use crate::{
     discard::Discard,
+    outcome::Failures,
     patience::{Patience, Remedy},
     queue::{Leader, Queues},
     recent::{Recent, Twin},
     request::Request,
     rights::Rights,
-    round::{Entry, Round, State, BUG, HUGE_PAGES},
+    round::{Entry, Round, Setback, Setbacks, State, BUG, HUGE_PAGES},
 };
 use core::ops::Range;
 use kernel::{
@@ -17,7 +18,7 @@ use kernel::{
         code::{EBUSY, EFAULT},
         Error, Result,
     },
-    pagemove::{Arena, Caller, FolioId, MappedFolio, Move, NoFolio, Node, Targets, Wait},
+    pagemove::{Arena, Caller, MappedFolio, Move, NoFolio, Node, Targets, Wait},
 };
 
 /// What must happen, with no lock held, before an entry can be dealt with.
@@ -27,7 +28,7 @@ pub(crate) enum Obstacle {
     Queue(Node),
     /// The folio can't be isolated just now.
     Unavailable(Remedy),
-    /// The folio is large, and other entries may want it elsewhere. See [`Scan::admit_large`].
+    /// The folio is the round's first large one. See [`Scan::admit_large`].
     Large,
 }
 
@@ -130,6 +131,7 @@ impl<'a> Scan<'a> {
         round: &mut Round<'_>,
         queues: &mut Queues<'_>,
         patience: &Patience,
+        failures: &Failures,
         first: Entry,
     ) -> Result<(Entry, Option<Obstacle>)> {
         let mut left = round.window(first);
@@ -154,12 +156,13 @@ impl<'a> Scan<'a> {
                         Ok(remedy) => Step::Blocked(Obstacle::Unavailable(remedy)),
                         Err(error) => Step::failed(error),
                     },
-                    Ok(folio) if folio.nr_pages() > 1 && self.must_survey(round) => {
+                    Ok(folio) if folio.nr_pages() > 1 && matches!(self.large, Large::Undecided) => {
                         Step::Blocked(Obstacle::Large)
                     }
                     Ok(folio) => {
                         if folio.nr_pages() > 1 {
-                            left.start = end_of_run(round, left.clone(), &folio, id, &mut gappy)?;
+                            left.start =
+                                round.end_of_folio(left.clone(), &folio, id, &mut gappy)?;
                         }
                         let entries = entry..left.start;
                         let run = Run {
@@ -167,8 +170,8 @@ impl<'a> Scan<'a> {
                             addr,
                             node,
                         };
-                        let step = self.admit(round, queues, patience, &folio, run)?;
-                        if folio.nr_pages() == 1 {
+                        let step = self.admit(round, queues, patience, failures, &folio, run)?;
+                        if folio.is_private_page() {
                             recent.note(entry, addr, step.leader())?;
                         }
                         step
@@ -196,23 +199,14 @@ impl<'a> Scan<'a> {
         Ok(stop)
     }
 
-    /// A request of one round and one target can't send a folio two ways.
-    #[inline]
-    fn must_survey(&mut self, round: &Round<'_>) -> bool {
-        let simple = || round.is_first() && round.is_last() && round.inputs.only_target().is_some();
-        if matches!(self.large, Large::Undecided) && simple() {
-            self.large = Large::Move;
-        }
-        matches!(self.large, Large::Undecided)
-    }
-
     /// Queues `run` if its `folio` has to move and can.
     #[inline]
     fn admit(
         &self,
-        round: &Round<'_>,
+        round: &mut Round<'_>,
         queues: &mut Queues<'_>,
         patience: &Patience,
+        failures: &Failures,
         folio: &MappedFolio<'_>,
         Run {
             entries,
@@ -235,23 +229,35 @@ impl<'a> Scan<'a> {
         if let Some(error) = self.rights.refusal(folio) {
             return Ok(Step::failed(error));
         }
-        let retry = round.statuses.get(entries.start)? != State::Fresh;
+        let had = round.statuses.setbacks(entries.start)?;
         let alone = match self.large {
-            _ if folio.nr_pages() == 1 => retry && self.may_wait,
-            Large::Refuse(error) => return Ok(Step::failed(error)),
-            _ => {
-                folio.keep_whole();
-                retry || self.large_goes_alone(folio)
+            _ if folio.nr_pages() == 1 => {
+                self.may_wait && had.without(Setback::Referenced) != Setbacks::NONE
             }
+            Large::Refuse(error) => return Ok(Step::failed(error)),
+            _ => match failures.of(folio, node)? {
+                Some(errno) => return Ok(Step::Failed(errno)),
+                None => had != Setbacks::NONE || self.large_goes_alone(folio),
+            },
         };
         if let Some(other) = queues.in_the_way(folio.nr_pages(), alone, node) {
             return Ok(Step::Blocked(Obstacle::Queue(other)));
         }
 
+        // An attempt is dear, and fails while something holds the folio. So drain first.
+        let referenced = folio.is_referenced() && !folio.is_locked() && !folio.is_under_writeback();
+        if let Some(remedy) = referenced.then(|| patience.for_referenced(folio)).flatten() {
+            return Ok(Step::Blocked(Obstacle::Unavailable(remedy)));
+        }
         let Some(isolated) = folio.isolate() else {
             return Ok(Step::unavailable(patience.for_unisolated(folio)));
         };
         let mut item = Move::new(isolated, addr, alone);
+        if referenced {
+            item.expect_failure();
+            let had = had.with(Setback::Referenced);
+            round.statuses.set(entries.clone(), State::Open(had))?;
+        }
         if let Some(discard) = &self.discard {
             if let Some(start) = discard.start_of(folio)? {
                 item.give_up_contents(start);
@@ -269,37 +275,6 @@ impl<'a> Scan<'a> {
     fn large_goes_alone(&self, folio: &MappedFolio<'_>) -> bool {
         folio.is_hugetlb() || folio.nr_pages() >= HUGE_PAGES || self.discard.is_some()
     }
-}
-
-/// Returns the first of `entries` that needs a lookup of its own, after the one that has found the
-/// large `folio` and sends it to `target`. `gappy` is the last folio that was not mapped in full.
-fn end_of_run(
-    round: &Round<'_>,
-    entries: Range<Entry>,
-    folio: &MappedFolio<'_>,
-    target: i32,
-    gappy: &mut Option<FolioId>,
-) -> Result<Entry> {
-    /// So many PTEs can be compared for the cost of one lookup.
-    const PTES: usize = 16;
-
-    let first = entries.start;
-    if let Some(huge) = folio.huge_entry() {
-        return round.end_of_run(entries, huge, target);
-    }
-    // Some kernels judge sharing page by page.
-    if *gappy == Some(folio.id()) || folio.is_shared() {
-        return Ok(first);
-    }
-    let end = round.end_of_run(entries, folio.span(), target)?;
-    if (first..end).len() < folio.nr_pages().div_ceil(PTES) {
-        return Ok(first);
-    }
-    if !folio.fills_span() {
-        *gappy = Some(folio.id());
-        return Ok(first);
-    }
-    Ok(end)
 }
 
 /// Gives `entries` the fate of `twin`, which named the same page and target in this window.

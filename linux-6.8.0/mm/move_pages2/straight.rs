@@ -11,7 +11,7 @@ use crate::{
     round::{Entry, Round, State, BUG},
 };
 use kernel::{
-    error::{Error, Result},
+    error::{code::ENOMEM, Result},
     pagemove::{Arena, Caller, Direct, Node},
 };
 
@@ -124,28 +124,14 @@ impl<'a> Straight<'a> {
     }
 }
 
-/// Answers what [`Straight::place`] has left when nothing can take it on: with `error`, unless the
-/// page is in place. Returns how many are.
+/// Fails what [`Straight::place`] has left, when there is no memory for anything to take it on.
 #[inline(never)]
-pub(crate) fn give_up(
-    caller: &mut Caller,
-    round: &mut Round<'_>,
-    direct: &mut Direct<'_>,
-    error: Error,
-) -> Result<usize> {
-    direct.give_back(|entry, _, _| round.statuses.set_one(entry, State::Fresh))?;
-    let mut in_place: usize = 0;
+pub(crate) fn give_up(round: &mut Round<'_>, direct: &mut Direct<'_>) -> Result {
+    direct.give_back(|entry, _, _| round.statuses.set_one(entry, State::FRESH))?;
     for entry in 0..round.len() {
-        let Some((addr, target)) = round.open(entry)? else {
-            continue;
-        };
-        let mut found = [error.to_errno()];
-        caller.checkpoint()?;
-        caller.locate(&[addr], &mut found)?;
-        let there = target >= 0 && found == [target];
-        let status = if there { target } else { error.to_errno() };
-        round.statuses.set_one(entry, State::Done(status))?;
-        in_place = in_place.wrapping_add(usize::from(there));
+        if round.open(entry)?.is_some() {
+            round.statuses.fail(entry..entry.wrapping_add(1), ENOMEM)?;
+        }
     }
-    Ok(in_place)
+    Ok(())
 }

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-obj-y += caller.o walk.o vma.o isolate.o list.o
+obj-y += caller.o walk.o vma.o isolate.o alloc.o list.o
 obj-y += direct.o replace.o
 obj-y += shmem.o
 obj-y += live.o
@@ -18,6 +18,7 @@ features += $(call have,include/linux/hugetlb.h,folio_isolate_hugetlb)
 features += $(call have,include/linux/hugetlb.h,folio_putback_hugetlb)
 features += $(call have,include/linux/leafops.h,softleaf_from_pte)
 features += $(call have,include/linux/memcontrol.h,lruvec_unlock_irq)
+features += $(call have,include/linux/mm.h,folio_expected_ref_count)
 features += $(call have,include/linux/mm.h,folio_likely_mapped_shared)
 features += $(call have,include/linux/mm.h,folio_maybe_mapped_shared)
 features += $(call have,include/linux/mm.h,folio_mc_copy)

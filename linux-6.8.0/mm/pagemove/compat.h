@@ -92,6 +92,7 @@ static inline void hand_over_hugetlb(struct folio *dst, struct folio *src)
 #define PF_SPLIT_KEEP_ZEROES			0
 #endif
 
+/* From 6.12 on, the reason decides whether a hugetlb folio may come from another node. */
 static inline void set_target_reason(struct migration_target_control *control)
 {
 #ifdef HAVE_TARGET_REASON
@@ -110,7 +111,7 @@ static inline size_t alloc_bulk(gfp_t gfp, int nid, nodemask_t *nodes, struct pa
 #endif
 }
 
-/* Has try_to_unmap_flush() flush the range, in which @pte was cleared. */
+/* Has try_to_unmap_flush() flush the range, in which @pte was cleared. Linux 7 takes its end. */
 static inline void flush_later(struct mm_struct *mm, pte_t pte, unsigned long start,
 			       unsigned long end)
 {
@@ -121,7 +122,7 @@ static inline void flush_later(struct mm_struct *mm, pte_t pte, unsigned long st
 #endif
 }
 
-/* Returns false if the memory is faulty. */
+/* Returns false if the memory is faulty. On 6.8 no copy of migration's survives that. */
 static inline bool copy_folio(struct folio *dst, struct folio *src)
 {
 #ifdef HAVE_folio_mc_copy
@@ -132,7 +133,7 @@ static inline bool copy_folio(struct folio *dst, struct folio *src)
 #endif
 }
 
-/* The references of @nr mappings that folio_migrate_mapping() doesn't expect by itself. */
+/* The references of @nr mappings, which only 6.8's folio_migrate_mapping() doesn't expect. */
 static inline int unexpected_refs(int nr)
 {
 #ifdef HAVE_folio_expected_refs
@@ -142,7 +143,20 @@ static inline int unexpected_refs(int nr)
 #endif
 }
 
-/* As move_pages() judges it. Where a PMD maps the folio, @page is its first. */
+#ifndef HAVE_folio_expected_ref_count
+static inline int folio_expected_ref_count(struct folio *folio)
+{
+	int cached = folio_mapping(folio) ? folio_nr_pages(folio) + folio_test_private(folio) : 0;
+
+	return folio_mapcount(folio) + cached;
+}
+#endif
+
+/*
+ * As move_pages() judges it: by the page on 6.8, by an estimate on 6.12, and by
+ * who maps the folio on 7. So each way checks the references again. Where a PMD
+ * maps the folio, @page is its first.
+ */
 static inline bool mapped_shared(struct folio *folio, struct page *page)
 {
 #if defined(HAVE_folio_maybe_mapped_shared)
@@ -156,7 +170,7 @@ static inline bool mapped_shared(struct folio *folio, struct page *page)
 #endif
 }
 
-/* Whether the locked folio's file, if it has one, can hold base pages. */
+/* Whether the folio's file, if it has one, can hold base pages. 7.3 asserts that it is locked. */
 static inline bool allows_base_pages(struct folio *folio)
 {
 #if defined(HAVE_min_order_for_split) && defined(CONFIG_TRANSPARENT_HUGEPAGE)
@@ -176,7 +190,10 @@ static inline unsigned int least_order(struct vm_area_struct *vma)
 	return 0;
 }
 
-/* Lets the shrinker split a huge page of which little is used, where it can do that. */
+/*
+ * Lets the shrinker split a huge page of which little is used, from 6.12 on. The
+ * folio must be charged: on 7.3 the queue is one that its source's fault has made.
+ */
 static inline void queue_underused(struct folio *folio)
 {
 #ifdef HAVE_UNDERUSED_THP
@@ -192,12 +209,20 @@ static inline bool mapped_in_full(struct folio *folio)
 	return folio_nr_pages_mapped(folio) == folio_nr_pages(folio);
 }
 
-/* Takes back the mark that has migration and the shrinker split a folio, where there is one. */
+/* From Linux 6.12 on, migration and the shrinker split a large folio that has this mark. */
+static inline bool marked_partially_mapped(struct folio *folio)
+{
+#if defined(HAVE_UNDERUSED_THP) && defined(CONFIG_TRANSPARENT_HUGEPAGE)
+	return !folio_test_hugetlb(folio) && folio_test_partially_mapped(folio);
+#else
+	return false;
+#endif
+}
+
 static inline void clear_partially_mapped(struct folio *folio)
 {
 #if defined(HAVE_UNDERUSED_THP) && defined(CONFIG_TRANSPARENT_HUGEPAGE)
-	if (folio_test_partially_mapped(folio) &&
-	    test_and_clear_bit(PG_partially_mapped, folio_flags(folio, FOLIO_SECOND_PAGE)))
+	if (test_and_clear_bit(PG_partially_mapped, folio_flags(folio, FOLIO_SECOND_PAGE)))
 		mod_mthp_stat(folio_order(folio), MTHP_STAT_NR_ANON_PARTIALLY_MAPPED, -1);
 #endif
 }

@@ -44,23 +44,6 @@ bool pagemove_has_notifiers(struct mm_struct *mm)
 	return mm_has_notifiers(mm);
 }
 
-/*
- * Fills a prefix of @folios, and returns its length.
- *
- * The cpuset applies with or without a nodemask. Without one, the allocator of
- * Linux 6.8 follows a NULL zone if the cpuset gains the node during the call.
- */
-size_t pagemove_alloc_bulk(int nid, struct folio **folios, size_t nr)
-{
-	if (nr == 1) {
-		folios[0] = __folio_alloc_node(GFP_MIGRATE_TARGET, 0, nid);
-		return !!folios[0];
-	}
-	memset(folios, 0, nr * sizeof(*folios));
-	return alloc_bulk(GFP_MIGRATE_TARGET, nid, &node_states[N_POSSIBLE],
-			  (struct page **)folios, nr);
-}
-
 bool pagemove_pte_maps(pte_t *ptep, struct folio *folio)
 {
 	pte_t pte = ptep_get(ptep);
@@ -121,13 +104,14 @@ pte_t pagemove_park_sole(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep
 
 /*
  * Adds locked base pages to NR_ANON_MAPPED, or subtracts them. The reverse map's
- * functions would update the node and the cgroup once for each.
+ * functions would update the node and the cgroup once for each. On Linux 7 they
+ * also note who maps a large folio, so this is for base pages only.
  */
 void pagemove_count_mapped(struct folio *const *folios, size_t nr, int sign)
 {
 	size_t first = 0;
 
-	/* A cgroup that goes away hands its pages to its parent, under RCU. */
+	/* On 7.3 a cgroup that goes away hands its pages to its parent, under RCU. */
 	rcu_read_lock();
 	for (size_t i = 1; i <= nr; i++) {
 		if (i < nr && folio_nid(folios[i]) == folio_nid(folios[first]) &&
@@ -182,6 +166,10 @@ bool pagemove_copy(struct folio *dst, struct folio *src)
 /*
  * Gives @dst the identity of the unmapped @src, and locks it. Returns false,
  * with @src as it was, if someone else has a reference.
+ *
+ * Each kernel's folio_migrate_flags() passes on what it keeps: the allocation tag
+ * from 6.12 on, and MGLRU's references on 7. It clears the charge of @src, so
+ * @src must be counted out before this, and @dst in after it.
  */
 bool pagemove_take_over(struct folio *dst, struct folio *src)
 {
@@ -215,7 +203,7 @@ void pagemove_link(struct folio *const *folios, size_t nr)
 				continue;
 			}
 			folio_clear_unevictable(folio);
-			__count_vm_event(UNEVICTABLE_PGRESCUED);
+			__count_vm_events(UNEVICTABLE_PGRESCUED, folio_nr_pages(folio));
 		}
 		if (!lru_gen_add_folio(run.lruvec, folio, false))
 			list_add(&folio->lru, &run.lruvec->lists[lru_run_count(&run, folio, 1)]);

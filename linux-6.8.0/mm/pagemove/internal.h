@@ -9,27 +9,6 @@
 
 #include "compat.h"
 
-/* As in move_pages(). __GFP_THISNODE also keeps the OOM killer away. */
-#define GFP_MIGRATE_TARGET	(GFP_HIGHUSER_MOVABLE | __GFP_THISNODE | __GFP_NOWARN)
-
-static inline struct folio *alloc_on_node(struct folio *src, int nid)
-{
-	struct migration_target_control control = {
-		.nid = nid,
-		.gfp_mask = GFP_MIGRATE_TARGET,
-	};
-
-	set_target_reason(&control);
-	return alloc_migration_target(src, (unsigned long)&control);
-}
-
-/* Takes a free block of the size of @src, and neither reclaims nor compacts for one. */
-static inline struct folio *alloc_at_hand(struct folio *src, int nid)
-{
-	return __folio_alloc_node(GFP_TRANSHUGE_LIGHT | __GFP_KSWAPD_RECLAIM | __GFP_THISNODE,
-				  folio_order(src), nid);
-}
-
 /* Only page tables and GUP can reach such a folio's contents. */
 static inline bool is_plain_anon(struct folio *folio)
 {
@@ -44,6 +23,35 @@ static inline bool has_subpool(struct folio *folio)
 #else
 	return false;
 #endif
+}
+
+/* The allocator holds back a poisoned base page, but not one inside a large folio that is freed. */
+static inline bool is_poisoned(struct folio *folio)
+{
+	return PageHWPoison(&folio->page) ||
+	       (folio_test_large(folio) && folio_test_has_hwpoisoned(folio));
+}
+
+/*
+ * From 6.12 on, migration marks a large folio as partially mapped when it unmaps
+ * it PTE by PTE, and the next attempt splits it for that. On 6.12 and 7.3 the new
+ * folio inherits the mark. @folio is large, and isolated or in a locked table.
+ */
+static inline void keep_whole(struct folio *folio)
+{
+	if (marked_partially_mapped(folio) && mapped_in_full(folio))
+		clear_partially_mapped(folio);
+}
+
+/*
+ * Unmapping a folio munlocks it. Mapping it again mlocks a base page, but a
+ * large folio only on Linux 7, and only if one call maps all of it. @table
+ * maps all of @folio. A drain of this CPU's mlock batch must follow.
+ */
+static inline void keep_mlocked(const struct pagemove_table *table, struct folio *folio)
+{
+	if (table->mlocked && !folio_test_hugetlb(folio) && !folio_test_mlocked(folio))
+		mlock_vma_folio(folio, table->vma);
 }
 
 /* Adds folios to NR_ISOLATED_*, or subtracts them, with one update for each run of a kind. */

@@ -24,8 +24,7 @@ bool pagemove_live_allowed(struct vm_area_struct *vma, struct folio *src)
 {
 	return (vma->vm_flags & (VM_WRITE | VM_SHARED | VM_SHADOW_STACK)) == VM_WRITE &&
 	       !userfaultfd_armed(vma) && is_plain_anon(src) && !has_subpool(src) &&
-	       !PageHWPoison(&src->page) &&
-	       !(folio_test_large(src) && folio_test_has_hwpoisoned(src));
+	       !is_poisoned(src);
 }
 
 /* Leaves the entries readable and no more. That disarms those of NUMA balancing. */
@@ -85,6 +84,9 @@ void pagemove_flush_span(struct mm_struct *mm, uintptr_t start, uintptr_t end)
  * Stops GUP-fast from taking @src, and locks @dst. Returns false, with @src as
  * it was, if it has more references than the caller's and its @nr entries'.
  * @dst is then only good for freeing.
+ *
+ * From 6.12 on, folio_migrate_mapping() also takes @src off the deferred split
+ * queue. On 6.8 folio_migrate_flags() does.
  */
 bool pagemove_freeze(struct folio *dst, struct folio *src, u32 nr)
 {
@@ -124,7 +126,10 @@ void pagemove_repoint(const struct pagemove_table *table, uintptr_t start, u32 n
 	}
 }
 
-/* Thaws @src, and drops what its @nr former entries held of it. */
+/*
+ * Thaws @src, and drops what its @nr former entries held of it. They go in one
+ * call, or 6.12 and later would queue @src for a split again, and warn later.
+ */
 void pagemove_retire(const struct pagemove_table *table, u32 nr, struct folio *src)
 {
 	folio_ref_unfreeze(src, nr + 1);
@@ -137,7 +142,7 @@ void pagemove_retire(const struct pagemove_table *table, u32 nr, struct folio *s
 	folio_ref_sub(src, nr);
 }
 
-/* Passes on the flags and the charge of the unmapped @src. */
+/* Passes on the flags and the charge of the unmapped @src. 7.3 needs this order for hugetlb. */
 void pagemove_inherit(struct folio *dst, struct folio *src)
 {
 	folio_migrate_flags(dst, src);
@@ -147,7 +152,10 @@ void pagemove_inherit(struct folio *dst, struct folio *src)
 		folio_set_owner_migrate_reason(dst, MR_SYSCALL);
 }
 
-/* Enters the entries that point at @dst in the reverse map, and unlocks it. */
+/*
+ * Enters the entries that point at @dst in the reverse map, and unlocks it. On
+ * 6.8 that counts without atomics, which the table's lock makes safe.
+ */
 void pagemove_adopt(const struct pagemove_table *table, uintptr_t start, u32 nr, struct folio *dst)
 {
 	if (!folio_test_hugetlb(dst) && folio_test_pmd_mappable(dst))
@@ -159,5 +167,6 @@ void pagemove_adopt(const struct pagemove_table *table, uintptr_t start, u32 nr,
 		folio_add_anon_rmap_pmd(dst, &dst->page, table->vma, start, RMAP_EXCLUSIVE);
 	else
 		folio_add_anon_rmap_ptes(dst, &dst->page, nr, table->vma, start, RMAP_EXCLUSIVE);
+	keep_mlocked(table, dst);
 	folio_unlock(dst);
 }

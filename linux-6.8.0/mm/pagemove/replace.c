@@ -12,14 +12,6 @@
 
 #include "internal.h"
 
-/* Allocates a large folio's destination. One for hugetlb needs @may_compact. */
-struct folio *pagemove_alloc_like(struct folio *src, int nid, bool may_compact)
-{
-	if (may_compact)
-		return alloc_on_node(src, nid);
-	return folio_test_hugetlb(src) ? NULL : alloc_at_hand(src, nid);
-}
-
 void pagemove_clear_large(struct folio *dst, uintptr_t addr)
 {
 #if defined(CONFIG_TRANSPARENT_HUGEPAGE) || defined(CONFIG_HUGETLBFS)
@@ -28,11 +20,6 @@ void pagemove_clear_large(struct folio *dst, uintptr_t addr)
 	for (long i = 0; i < folio_nr_pages(dst); i++)
 		clear_highpage(folio_page(dst, i));
 #endif
-}
-
-void pagemove_free(struct folio *dst)
-{
-	folio_put(dst);
 }
 
 /* Unlocks and frees a large, isolated source that has been replaced. */
@@ -50,7 +37,7 @@ void pagemove_release_large(struct folio *src)
 	folio_put(src);
 }
 
-/* Both are locked. On failure @src is mapped as it was. */
+/* Both are locked, which Linux 7 asserts for the anon_vma. On failure @src is mapped as it was. */
 static bool switch_mappings(struct folio *src, struct folio *dst)
 {
 	struct anon_vma *anon_vma = folio_get_anon_vma(src);
@@ -88,7 +75,7 @@ bool pagemove_replace(struct folio *src, struct folio *dst)
 	if (!folio_trylock(src))
 		return false;
 
-	if (is_plain_anon(src) && !has_subpool(src) && folio_trylock(dst)) {
+	if (is_plain_anon(src) && !has_subpool(src) && !is_poisoned(src) && folio_trylock(dst)) {
 		done = switch_mappings(src, dst);
 		folio_unlock(dst);
 	}

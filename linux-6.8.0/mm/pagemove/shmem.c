@@ -94,7 +94,10 @@ bool pagemove_pte_parks(pte_t *ptep, struct folio *src)
 	return pte_is_migration(pte) && softleaf_to_pfn(softleaf_from_pte(pte)) == folio_pfn(src);
 }
 
-/* The PTE that maps the base page @dst as the migration entry @parked says. */
+/*
+ * The PTE that maps the base page @dst as the migration entry @parked says. The
+ * soft-dirty bit stays exact, where 6.8's own code sets it in each dirty entry.
+ */
 static pte_t unparked_pte(struct vm_area_struct *vma, pte_t parked, struct folio *dst)
 {
 	pte_t pte = mk_pte(&dst->page, READ_ONCE(vma->vm_page_prot));

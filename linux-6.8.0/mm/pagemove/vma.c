@@ -120,7 +120,11 @@ static struct folio *hold_cached(struct vm_area_struct *vma, unsigned long addr)
  */
 int pagemove_touch(struct vm_area_struct *vma, uintptr_t addr, const struct pagemove_fault *fault)
 {
-	const struct placement placement = { fault->nid, max(fault->max_order, least_order(vma)) };
+	const struct placement placement = {
+		.nid = fault->nid,
+		.max_order = max(fault->max_order, least_order(vma)),
+		.may_reclaim = fault->may_reclaim,
+	};
 	unsigned int flags = FAULT_FLAG_ALLOW_RETRY | FAULT_FLAG_KILLABLE;
 	vm_fault_t ret = VM_FAULT_RETRY, unlocked = VM_FAULT_COMPLETED;
 	struct mm_struct *mm = vma->vm_mm;

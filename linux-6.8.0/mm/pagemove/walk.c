@@ -277,14 +277,28 @@ bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio)
 	       xa_load(&mapping->i_pages, folio->index) == folio;
 }
 
-/*
- * Migration unmaps a large folio PTE by PTE, which marks it as partially mapped,
- * and the new folio inherits that. @folio is large, and a locked table maps it.
- */
-void pagemove_keep_whole(struct folio *folio)
+/* Undoes what any attempt to migrate or split it does to the large folio that was @found. */
+void pagemove_mend(const struct pagemove_table *table, const struct pagemove_page *found)
 {
-	if (!folio_test_hugetlb(folio) && mapped_in_full(folio))
-		clear_partially_mapped(folio);
+	keep_whole(found->folio);
+	if (table->mlocked && !folio_test_mlocked(found->folio) &&
+	    in_range(found->start, table->start, table->end - table->start) &&
+	    pagemove_entries_of(table, found->start, found->folio).nr) {
+		keep_mlocked(table, found->folio);
+		mlock_drain_local();
+	}
+}
+
+/* Whether something holds @folio beside its mappings, its cache and its buffers. */
+bool pagemove_is_referenced(struct folio *folio)
+{
+	return folio_ref_count(folio) > folio_expected_ref_count(folio);
+}
+
+/* Whether Linux can't move @folio, or would do harm by it. */
+bool pagemove_must_stay(struct folio *folio)
+{
+	return is_poisoned(folio) || (folio_test_anon(folio) && has_subpool(folio));
 }
 
 bool pagemove_is_secret(struct vm_area_struct *vma)

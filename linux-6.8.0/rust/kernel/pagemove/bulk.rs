@@ -29,7 +29,8 @@ pub(super) fn allocate<P>(
         let mut room = ROOM;
         let (first, wanted) = (room.as_mut_ptr().cast(), waiting.len().min(CHUNK));
         // SAFETY: There is room for `wanted` pointers, and `node` can be allocated on.
-        let got = unsafe { bindings::pagemove_alloc_bulk(node.id(), first, wanted) };
+        let got =
+            unsafe { bindings::pagemove_alloc_bulk(caller.as_raw(), node.id(), first, wanted) };
         if got == 0 {
             return;
         }

@@ -2,7 +2,10 @@
 
 //! The task that makes a system call, and its mmap lock.
 
-use super::compat::{self, MmWithUser};
+use super::{
+    compat::{self, MmWithUser},
+    Node,
+};
 use crate::{
     bindings,
     error::{code::EINTR, Result},
@@ -15,8 +18,8 @@ use crate::{
 /// # Invariants
 ///
 /// The value is what `pagemove_current()` returned in a user task that is still in the same system
-/// call. The type is neither `Send` nor `Sync`, so that task is the current one. Only `last`
-/// and `stamp` change: unless its range is empty, `last` was a migratable VMA of the mm while
+/// call. The type is neither `Send` nor `Sync`, so that task is the current one. `mm` never
+/// changes. Unless its range is empty, `last` was a migratable VMA of the mm while
 /// `pagemove_mmap_stamp()` returned `stamp`.
 #[repr(transparent)]
 pub struct Caller(bindings::pagemove_caller);
@@ -100,6 +103,27 @@ impl Caller {
             bindings::pagemove_query(self.raw_mm(), addrs.as_ptr(), status.as_mut_ptr(), len)
         };
         Ok(())
+    }
+
+    /// Returns whether `node` has refused this call a base page. The call then neither reclaims nor
+    /// compacts there, and takes only what is free.
+    #[inline]
+    pub fn found_full(&self, node: Node) -> bool {
+        // SAFETY: The node's number is in range.
+        unsafe { bindings::pagemove_is_full(&self.0, node.id()) }
+    }
+
+    /// Returns whether `node` has a base page to give. If not, it is [`Caller::found_full`].
+    #[inline]
+    pub fn finds_room(&mut self, node: Node, may_reclaim: bool) -> bool {
+        // SAFETY: The node can be allocated on, and the task holds no lock.
+        unsafe { bindings::pagemove_has_room(self.as_raw(), node.id(), may_reclaim) }
+    }
+
+    /// For the helpers that allocate, which change only the sets of full nodes.
+    #[inline]
+    pub(super) fn as_raw(&mut self) -> *mut bindings::pagemove_caller {
+        &mut self.0
     }
 
     #[inline]

@@ -9,8 +9,7 @@ use crate::{
 };
 use core::mem;
 
-/// A fault as the task's own access would make it: a write if the mapping is private and writable,
-/// and else a read.
+/// A fault as the task's own access would make it.
 #[derive(Clone, Copy)]
 pub struct Fault {
     /// The untagged address.
@@ -20,6 +19,8 @@ pub struct Fault {
     pub node: Node,
     /// The order of the largest folio that may be allocated, hugetlb aside.
     pub max_order: u32,
+    /// Whether to write, if the mapping is private and writable. Otherwise the fault is a read.
+    pub may_write: bool,
     /// Whether to wait for a folio's lock or a userfaultfd handler.
     pub may_wait: bool,
     /// An earlier attempt has waited, and failed with `EAGAIN`.
@@ -46,7 +47,8 @@ impl MmapReadGuard<'_> {
         let how = bindings::pagemove_fault {
             nid: fault.node.id(),
             max_order: fault.max_order,
-            write: vma.is_private_writable(),
+            write: fault.may_write && vma.is_private_writable(),
+            may_reclaim: !self.caller().found_full(fault.node),
             may_wait: fault.may_wait,
             tried: fault.tried,
         };

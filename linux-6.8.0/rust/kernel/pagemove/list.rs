@@ -9,11 +9,7 @@ use super::{
     drain_this_cpu, locked::Locked, way::any_pending, Caller, IsolatedFolio, Move, Node, Outcome,
     Wait, Way,
 };
-use crate::{
-    bindings,
-    error::{code::ENOMEM, Result},
-    types::Opaque,
-};
+use crate::{bindings, error::Result, types::Opaque};
 use core::iter;
 
 /// Takes every pending folio, in one list, and waits for none of them.
@@ -25,25 +21,26 @@ use core::iter;
 pub struct List {
     /// The base pages that share a TLB flush.
     pub batch: usize,
+    /// A split leaves the pieces that hold only zeroes mapped.
+    pub keep_zeroes: bool,
 }
 
 impl Way for List {
     #[inline]
     fn migrate(&mut self, caller: &mut Caller, moves: &mut [Move], to: Node) -> Result<bool> {
+        let mut target = Target::new(caller, to, self.keep_zeroes);
         let mut all_reserved = true;
-        let folios = moves.iter_mut().filter_map(|item| item.folio.take());
-        let reserve = |caller: &mut Caller, folio: &mut IsolatedFolio, target: &mut _| {
-            if folio.nr_pages() == 1 {
-                return true;
+        for item in moves.iter_mut() {
+            let Some(folio) = item.folio.as_mut().filter(|folio| folio.nr_pages() > 1) else {
+                continue;
+            };
+            if !target.reserve(folio, false) {
+                (item.folio, all_reserved) = (None, false);
             }
-            // SAFETY: The folio is alive, the node can be allocated on, and `migrate` frees the
-            // spares.
-            let reserved = unsafe { bindings::pagemove_reserve(target, folio.as_raw()) };
-            all_reserved &= reserved;
-            caller.resched();
-            reserved
-        };
-        let outcome = match migrate(caller, folios, to, Wait::Never, self.batch, reserve) {
+        }
+        let folios = moves.iter_mut().filter_map(|item| item.folio.take());
+        let outcome = match target.migrate(folios, Wait::Never, self.batch) {
+            _ if !all_reserved && caller.found_full(to) => Outcome::MaybeNoRoom,
             Outcome::ProbablyMoved if !all_reserved => Outcome::MaybeBusy,
             outcome => outcome,
         };
@@ -58,6 +55,8 @@ impl Way for List {
 pub struct Alone {
     /// What to wait for.
     pub wait: Wait,
+    /// A split leaves the pieces that hold only zeroes mapped.
+    pub keep_zeroes: bool,
 }
 
 impl Way for Alone {
@@ -90,7 +89,11 @@ impl Alone {
 
         let nr_pages = folio.nr_pages();
         let maybe_large_file = nr_pages > 1 && !folio.was_plain_anon();
-        let outcome = migrate(caller, iter::once(folio), to, self.wait, 1, |_, _, _| true);
+        let mut target = Target::new(caller, to, self.keep_zeroes);
+        if nr_pages > 1 && !folio.is_hugetlb() && !target.make_room(&mut folio) {
+            return Ok(Outcome::MaybeNoRoom);
+        }
+        let outcome = target.migrate(iter::once(folio), self.wait, 1);
         // A split unmaps a file's folio, and a move drops a hugetlb page table that is shared.
         if maybe_large_file {
             let mut guard = caller.read()?;
@@ -102,50 +105,89 @@ impl Alone {
     }
 }
 
-/// Migrates the `folios` that `accept` lets through, and puts back all that stay.
-#[inline]
-fn migrate(
-    caller: &mut Caller,
-    folios: impl Iterator<Item = IsolatedFolio>,
-    to: Node,
-    wait: Wait,
-    batch: usize,
-    mut accept: impl FnMut(&mut Caller, &mut IsolatedFolio, &mut bindings::pagemove_target) -> bool,
-) -> Outcome {
-    let mode = match wait {
-        Wait::Never => bindings::migrate_mode_MIGRATE_ASYNC,
-        Wait::Locks => bindings::migrate_mode_MIGRATE_SYNC_LIGHT,
-        Wait::LocksAndWriteback => bindings::migrate_mode_MIGRATE_SYNC,
-    };
-    let batch = i32::try_from(batch).unwrap_or(i32::MAX).max(1);
-    let mut target = bindings::pagemove_target {
-        nid: to.id(),
-        ..Default::default()
-    };
+/// The node that a list goes to, and the new folios that are set aside there.
+///
+/// [`Target::migrate`] frees those that it doesn't use, so it must follow a reservation.
+struct Target<'a> {
+    caller: &'a mut Caller,
+    node: Node,
+    raw: bindings::pagemove_target,
+}
 
-    let list = Opaque::<bindings::list_head>::uninit();
-    // SAFETY: `list` is writable, and does not move before this function returns.
-    unsafe { bindings::pagemove_list_init(list.get()) };
-    for mut folio in folios {
-        if accept(caller, &mut folio, &mut target) {
+impl<'a> Target<'a> {
+    #[inline]
+    fn new(caller: &'a mut Caller, node: Node, keep_zeroes: bool) -> Self {
+        let raw = bindings::pagemove_target {
+            nid: node.id(),
+            keep_zeroes,
+            ..Default::default()
+        };
+        Self { caller, node, raw }
+    }
+
+    /// The result is valid until `self` is used again.
+    #[inline]
+    fn as_raw(&mut self) -> *mut bindings::pagemove_target {
+        self.raw.caller = self.caller.as_raw();
+        &mut self.raw
+    }
+
+    /// Sets a destination aside for the large `folio`, and returns whether there was one.
+    #[inline]
+    fn reserve(&mut self, folio: &mut IsolatedFolio, may_compact: bool) -> bool {
+        self.caller.resched();
+        // SAFETY: The folio is alive, the node can be allocated on, and the task holds no lock.
+        unsafe { bindings::pagemove_reserve(self.as_raw(), folio.as_raw(), may_compact) }
+    }
+
+    /// Returns whether the large `folio` can arrive, whole or in pieces. If not, it must not go to
+    /// `migrate_pages()`, which would split it in vain.
+    fn make_room(&mut self, folio: &mut IsolatedFolio) -> bool {
+        // SAFETY: The folio is large and isolated.
+        if !unsafe { bindings::pagemove_would_split(folio.as_raw()) } {
+            if self.reserve(folio, true) {
+                return true;
+            }
+            if self.caller.found_full(self.node) {
+                return false;
+            }
+        }
+        self.caller.finds_room(self.node, true)
+    }
+
+    /// Migrates `folios`, and puts back all that stay.
+    #[inline]
+    fn migrate(
+        &mut self,
+        folios: impl Iterator<Item = IsolatedFolio>,
+        wait: Wait,
+        batch: usize,
+    ) -> Outcome {
+        let mode = match wait {
+            Wait::Never => bindings::migrate_mode_MIGRATE_ASYNC,
+            Wait::Locks => bindings::migrate_mode_MIGRATE_SYNC_LIGHT,
+            Wait::LocksAndWriteback => bindings::migrate_mode_MIGRATE_SYNC,
+        };
+        let batch = i32::try_from(batch).unwrap_or(i32::MAX).max(1);
+
+        let (list, target) = (Opaque::<bindings::list_head>::uninit(), self.as_raw());
+        // SAFETY: `list` is writable, and does not move before this function returns.
+        unsafe { bindings::pagemove_list_init(list.get()) };
+        for folio in folios {
             // SAFETY: The list is initialised. The folio is isolated and on no list, and its
             // reference passes to this one.
-            unsafe { bindings::pagemove_list_add(list.get(), folio.into_raw()) };
+            unsafe { bindings::pagemove_list_add(list.get(), target, folio.into_raw()) };
         }
-    }
-    // SAFETY: The list holds isolated folios, which the helper migrates or puts back. The target
-    // comes from a `Node`, so it can be allocated on, and the task holds no lock.
-    let ret = unsafe { bindings::pagemove_list(list.get(), &mut target, mode, batch) };
-    // Leave nothing in this CPU's batch that a later call would need all CPUs drained for.
-    drain_this_cpu();
+        // SAFETY: The list holds isolated folios, which the helper migrates or puts back. The
+        // target comes from a `Node`, so it can be allocated on, and the task holds no lock.
+        let ret = unsafe { bindings::pagemove_list(list.get(), target, mode, batch) };
+        // Leave nothing in this CPU's batch that a later call would need all CPUs drained for.
+        drain_this_cpu();
 
-    // SAFETY: The node can be allocated on.
-    let has_room = || unsafe { bindings::pagemove_has_room(to.id()) };
-    match ret {
-        0 => Outcome::ProbablyMoved,
-        _ if target.full => Outcome::MaybeNoRoom,
-        // A large folio found no block, and was too busy to be split.
-        _ if ret == ENOMEM.to_errno() && !has_room() => Outcome::MaybeNoRoom,
-        _ => Outcome::MaybeBusy,
+        match ret {
+            0 => Outcome::ProbablyMoved,
+            _ if self.raw.full => Outcome::MaybeNoRoom,
+            _ => Outcome::MaybeBusy,
+        }
     }
 }

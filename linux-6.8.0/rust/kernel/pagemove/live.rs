@@ -106,9 +106,9 @@ impl Way for Live<'_> {
             // The mmap lock is held for a window's worth of pages, or for one larger folio.
             let mut pages: usize = 0;
             let fits = |item: &&Move| {
-                let open = pages < WINDOW;
+                let first = pages == 0;
                 pages = pages.saturating_add(item.folio.as_ref().map_or(1, |of| of.nr_pages()));
-                open
+                first || pages <= WINDOW
             };
             let window;
             (window, moves) = split(moves, fits);

@@ -16,13 +16,16 @@ pub struct Replace;
 
 impl Way for Replace {
     fn migrate(&mut self, caller: &mut Caller, moves: &mut [Move], to: Node) -> Result<bool> {
-        for item in moves.iter_mut().filter(|item| item.zero && item.alone) {
+        for item in moves
+            .iter_mut()
+            .filter(|item| item.zero && item.alone && !item.referenced)
+        {
             let Some(folio) = item.folio.take() else {
                 continue;
             };
             caller.checkpoint()?;
             match replace(caller, folio, item.addr, to) {
-                Ok(()) => item.outcome = Some(Outcome::Moved),
+                Ok(()) => item.outcome = Some(Outcome::ProbablyMoved),
                 Err(folio) => item.folio = Some(folio),
             }
         }
@@ -42,7 +45,7 @@ fn replace(
     }
     let src = folio.as_raw();
     // SAFETY: `src` is a large folio that is alive, and `node` can be allocated on.
-    let dst = unsafe { bindings::pagemove_alloc_like(src, node.id(), true) };
+    let dst = unsafe { bindings::pagemove_alloc_like(caller.as_raw(), src, node.id(), true) };
     if dst.is_null() {
         return Err(folio);
     }

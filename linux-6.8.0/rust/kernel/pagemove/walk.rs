@@ -269,6 +269,12 @@ impl MappedFolio<'_> {
         self.page.shared
     }
 
+    /// Returns whether this is an anonymous base page, which no other address maps.
+    #[inline]
+    pub fn is_private_page(&self) -> bool {
+        self.page.nr_pages == 1 && self.page.anon && !self.page.shared
+    }
+
     /// Returns whether the folio is anonymous memory of any kind.
     #[inline]
     pub fn is_anon(&self) -> bool {
@@ -303,18 +309,28 @@ impl MappedFolio<'_> {
         unsafe { bindings::pagemove_under_writeback(self.page.folio) }
     }
 
+    /// Returns whether something holds the folio that migration can't take it from: a CPU's LRU
+    /// batch, a pipe, I/O or another task.
+    #[inline]
+    pub fn is_referenced(&self) -> bool {
+        // SAFETY: By the type invariants, the folio is alive and mapped.
+        unsafe { bindings::pagemove_is_referenced(self.page.folio) }
+    }
+
     /// Returns false for memory that no wait makes movable: a driver's buffer, which never joins
-    /// an LRU list, and secret memory.
+    /// an LRU list, secret memory, poisoned memory, and a private page of a hugetlbfs mount that
+    /// has a size.
     #[inline]
     pub fn can_ever_move(&self) -> bool {
         let (vma, folio) = (self.table.vma, self.page.folio);
-        self.is_hugetlb()
-            // SAFETY: By the type invariants, the VMA maps the folio, and both are alive.
-            || unsafe {
-                bindings::pagemove_is_anon(folio)
+        // SAFETY: By the type invariants, the VMA maps the folio, and both are alive.
+        unsafe {
+            !bindings::pagemove_must_stay(folio)
+                && (self.is_hugetlb()
+                    || self.is_anon()
                     || bindings::pagemove_in_page_cache(vma, folio)
-                        && !bindings::pagemove_is_secret(vma)
-            }
+                        && !bindings::pagemove_is_secret(vma))
+        }
     }
 
     /// Returns whether the page is private anonymous memory that user space could overwrite without
@@ -327,13 +343,13 @@ impl MappedFolio<'_> {
             && unsafe { bindings::pagemove_takes_stores(self.table.vma) }
     }
 
-    /// Keeps a large folio that is mapped in full from being split as one that is mapped in part.
-    /// Any migration of it can leave that impression.
+    /// Undoes two side effects of any attempt to migrate or split a large folio that is mapped in
+    /// full: it looks as if it were mapped in part, and it is no longer mlocked.
     #[inline]
-    pub fn keep_whole(&self) {
+    pub fn mend(&self) {
         if self.nr_pages() > 1 {
-            // SAFETY: By the type invariants, a locked table maps the folio, which stays large.
-            unsafe { bindings::pagemove_keep_whole(self.page.folio) }
+            // SAFETY: By the type invariants, the locked table maps the folio, which stays large.
+            unsafe { bindings::pagemove_mend(self.table, self.page) }
         }
     }
 

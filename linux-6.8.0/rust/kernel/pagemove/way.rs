@@ -10,8 +10,8 @@ use crate::error::Result;
 pub enum Outcome {
     /// It is on the target.
     Moved,
-    /// `migrate_pages()` left nothing over. But it may have split the folio, and the process may
-    /// have replaced it, for example by copy-on-write.
+    /// Nothing was left over. But the folio may have been split, or may need
+    /// [`super::MappedFolio::mend`], and the process may have replaced it, as by copy-on-write.
     ProbablyMoved,
     /// If it is not on the target, it was busy.
     MaybeBusy,
@@ -27,6 +27,7 @@ pub struct Move {
     pub(super) addr: usize,
     pub(super) zero: bool,
     pub(super) alone: bool,
+    pub(super) referenced: bool,
     pub(super) outcome: Option<Outcome>,
 }
 
@@ -42,6 +43,7 @@ impl Move {
             addr,
             zero: false,
             alone,
+            referenced: false,
             outcome: None,
         }
     }
@@ -51,6 +53,13 @@ impl Move {
     #[inline]
     pub fn give_up_contents(&mut self, start: usize) {
         (self.addr, self.zero) = (start, true);
+    }
+
+    /// Notes that something else holds the folio, so that one attempt by `migrate_pages()` is all
+    /// that it is worth.
+    #[inline]
+    pub fn expect_failure(&mut self) {
+        self.referenced = true;
     }
 
     /// Returns an address in the folio.

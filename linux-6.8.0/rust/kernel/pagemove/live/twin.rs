@@ -62,7 +62,7 @@ impl Twin {
     #[inline]
     pub(super) fn take(item: &mut Move, slot: u32) -> Option<Self> {
         let folio = item.folio.as_mut()?;
-        if !folio.was_plain_anon() || folio.was_shared() {
+        if !folio.was_plain_anon() || folio.was_shared() || item.referenced {
             return None;
         }
         Some(Self {
@@ -110,12 +110,14 @@ impl Twin {
     /// Allocates the destination of a large folio, if there is room. Only one that goes alone may
     /// compact the node.
     #[inline]
-    pub(super) fn allocate_large(&mut self, _: &mut Caller, node: Node) {
+    pub(super) fn allocate_large(&mut self, caller: &mut Caller, node: Node) {
         if self.nr_pages == 1 || self.state != State::Isolated {
             return;
         }
         // SAFETY: The source is a large folio that is alive, and `node` can be allocated on.
-        let dst = unsafe { bindings::pagemove_alloc_like(self.src, node.id(), self.alone) };
+        let dst = unsafe {
+            bindings::pagemove_alloc_like(caller.as_raw(), self.src, node.id(), self.alone)
+        };
         if !dst.is_null() {
             // SAFETY: It was just allocated to be like the source.
             unsafe { self.set_destination(dst) };

@@ -11,8 +11,12 @@ use crate::{
 };
 use core::{marker::PhantomData, mem};
 
-/// The pages of a run lie less than this far apart, so that few VMAs between them are met in vain.
+/// The pages of a run lie less than this far apart.
 const REACH: usize = 512;
+
+/// A walk for a run gains nothing on a VMA that maps at most one of its pages. After so many of
+/// those, each page gets a walk of its own, which meets only the VMAs that map it.
+const MOST_IN_VAIN: u32 = 4;
 
 /// Something that may hold a page of a file.
 ///
@@ -40,7 +44,7 @@ pub(super) struct Pte<'a> {
 }
 
 /// Calls `visit` with each of the `pages` and each PTE that could map it. If it returns true, the
-/// process's TLB flush is recorded as pending.
+/// process's TLB flush is recorded as pending. A PTE may be offered twice.
 ///
 /// The VMAs come in the order of `rmap_walk()` and under its lock, so this misses no entry that
 /// `fork()` or `mremap()` copies or moves meanwhile.
@@ -50,20 +54,28 @@ pub(super) fn for_each_pte<P: InFile>(
     _: &mut Caller,
     mut visit: impl FnMut(&mut P, Pte<'_>) -> bool,
 ) {
-    while let Some((run, len)) = Run::at_start(pages) {
+    let mut reach = REACH;
+    while let Some((run, len)) = Run::at_start(pages, reach) {
         let len = len.min(pages.len());
-        let (within, rest) = mem::take(&mut pages).split_at_mut(len);
-        let mut mapper = bindings::pagemove_mapper::default();
+        let (within, _) = pages.split_at_mut(len);
+        let (mut mapper, mut in_vain) = (bindings::pagemove_mapper::default(), 0u32);
         // SAFETY: `within` keeps the mapping alive, and the task holds no lock but those of folios.
         // `mapper` is empty, or what the last step gave under this hold of the lock.
         unsafe {
             bindings::pagemove_lock_mappers(run.mapping);
-            while bindings::pagemove_next_mapper(run.mapping, run.first, run.last, &mut mapper) {
-                visit_mapper(within, &mapper, &mut visit);
+            while in_vain < MOST_IN_VAIN
+                && bindings::pagemove_next_mapper(run.mapping, run.first, run.last, &mut mapper)
+            {
+                let met = visit_mapper(within, &mapper, &mut visit);
+                in_vain = in_vain.wrapping_add(u32::from(met < 2 && run.first != run.last));
             }
             bindings::pagemove_unlock_mappers(run.mapping);
         }
-        pages = rest;
+        if in_vain < MOST_IN_VAIN {
+            (_, pages) = mem::take(&mut pages).split_at_mut(len);
+        } else {
+            reach = 1;
+        }
     }
 }
 
@@ -77,7 +89,7 @@ struct Run {
 impl Run {
     /// Returns the run that `pages` begin with, and how many of them it takes up: at least one.
     #[inline]
-    fn at_start(pages: &[impl InFile]) -> Option<(Self, usize)> {
+    fn at_start(pages: &[impl InFile], reach: usize) -> Option<(Self, usize)> {
         let start = pages.iter().find_map(InFile::offset)?;
         let mut run = Self {
             mapping: start.mapping,
@@ -86,7 +98,7 @@ impl Run {
         };
         let outside = |offset: &bindings::pagemove_offset, run: &mut Self| {
             let (first, last) = (run.first.min(offset.index), run.last.max(offset.index));
-            if offset.mapping != run.mapping || last.wrapping_sub(first) >= REACH {
+            if offset.mapping != run.mapping || last.wrapping_sub(first) >= reach {
                 return true;
             }
             (run.first, run.last) = (first, last);
@@ -99,6 +111,8 @@ impl Run {
     }
 }
 
+/// Returns how many of the `pages` lie in the VMA.
+///
 /// # Safety
 ///
 /// `mapper` maps the file of all `pages`, whose reverse map is locked. No page table is.
@@ -107,7 +121,8 @@ unsafe fn visit_mapper<P: InFile>(
     pages: &mut [P],
     mapper: &bindings::pagemove_mapper,
     visit: &mut impl FnMut(&mut P, Pte<'_>) -> bool,
-) {
+) -> u32 {
+    let mut met: u32 = 0;
     let with_addr = |page: &P| {
         let nth = page.offset()?.index.wrapping_sub(mapper.index);
         (nth < mapper.nr_pages).then(|| mapper.start.wrapping_add(nth.wrapping_mul(PAGE_SIZE)))
@@ -135,6 +150,7 @@ unsafe fn visit_mapper<P: InFile>(
                 };
                 flush |= visit(page, pte);
             }
+            met = met.wrapping_add(1);
             next = pages.next_if(|(_, addr)| covered.contains(addr));
         }
         if flush {
@@ -147,4 +163,5 @@ unsafe fn visit_mapper<P: InFile>(
             unsafe { bindings::pagemove_table_unlock(&table) };
         }
     }
+    met
 }

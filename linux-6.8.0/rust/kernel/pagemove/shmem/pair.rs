@@ -59,10 +59,11 @@ impl Pair {
     /// Returns whether `item` is pending, and seems to be a base page of a tmpfs file.
     #[inline]
     pub(super) fn suits(item: &mut Move) -> bool {
-        item.folio.as_mut().is_some_and(|folio| {
-            // SAFETY: The folio is alive.
-            folio.nr_pages() == 1 && unsafe { bindings::pagemove_seems_shmem(folio.as_raw()) }
-        })
+        !item.referenced
+            && item.folio.as_mut().is_some_and(|folio| {
+                // SAFETY: The folio is alive.
+                folio.nr_pages() == 1 && unsafe { bindings::pagemove_seems_shmem(folio.as_raw()) }
+            })
     }
 
     /// Takes the folio out of `item` if it suits.
