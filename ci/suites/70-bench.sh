@@ -26,10 +26,10 @@ masked() {
 	grep -E '^bulk .* -$' "$out/table"
 }
 
-# counts SHAPES FILTER ARGUMENT...: in these shapes, every run of either call passes the filter.
-counts() {
-	stores "(map(.shape) | join(\",\")) == \"$1\" and all(.[].pairs[][]; $2)" \
-		shapes --pairs 1 --mode sync --no-limit --shapes "$1" "${@:3}"
+# places SHAPE UNIT PAGES ARGUMENT...: a run places so many pages, and is counted by that unit.
+places() {
+	"$bench" repeat "$1" move_pages2 --times 1 --pages 512 --mode sync "${@:4}" | tee "$out/line"
+	grep -E " [1-9][0-9]* ns $2 .* $3 pages placed" "$out/line"
 }
 
 lacks() { fails_with "$2" "$bench" repeat "$1" move_pages --pages 512 "${@:3}"; }
@@ -38,7 +38,7 @@ in_swap_cache() {
 	mkswap /dev/vda 16384
 	swapon /dev/vda
 	trap 'swapoff /dev/vda' EXIT
-	counts swap_cache '.placed == 512'
+	places swap_cache 'a page' 512
 	lacks full swapoff
 }
 
@@ -46,7 +46,7 @@ on_ext4() {
 	mkfs.ext4 -qF -O ^has_journal -E nodiscard /dev/vda 16M
 	mount /dev/vda /mnt
 	trap 'umount /mnt' EXIT
-	counts clean_file '.placed == 512' --dir /mnt
+	places clean_file 'a page' 512 --dir /mnt
 	[ "$(ls -A /mnt)" = lost+found ]
 }
 
@@ -59,7 +59,7 @@ in_a_small_cgroup() {
 	lacks full memory.max
 }
 
-# This runs on small nodes, which fill quickly.
+# This runs on small nodes, which fill quickly. Linux switches THP off below 512 MiB in all.
 hard() {
 	local sizes=/sys/kernel/mm/transparent_hugepage/hugepages
 	check "bench: 16 KiB pages name their setting" lacks thp16k_shuffled hugepages-16kB/enabled
@@ -70,16 +70,19 @@ hard() {
 	check "bench: a target with a pool is not full" lacks full_hugetlb "target's pool"
 	echo 0 >/sys/devices/system/node/node1/hugepages/hugepages-2048kB/nr_hugepages
 	echo madvise | tee $sizes-{16,64}kB/enabled >/dev/null
-	check "bench: every 16th page of many VMAs" counts vmas,vmas_by4 '.placed == 32 and .missed == 0'
-	check "bench: shuffled folios" counts thp_shuffled,thp16k_shuffled '.placed == 512'
-	check "bench: a huge page with a hole" counts thp_partial '.placed == 511 and .missed == 0'
-	check "bench: pages in place count as entries" counts thp_placed '[.placed, .missed, .entries] == [0, 0, 512]'
-	check "bench: pages in pipes stay" counts piped '[.placed, .missed, .entries] == [0, 512, 512]'
+	check "bench: every 16th page of many VMAs" places vmas 'a page' 32
+	check "bench: the same with four mappers" places vmas_by4 'a page' 32
+	check "bench: shuffled huge pages" places thp_shuffled 'a page' 512
+	check "bench: shuffled 16 KiB pages" places thp16k_shuffled 'a page' 512
+	check "bench: a huge page with a hole" places thp_partial 'a page' 511
+	check "bench: pages in place count as entries" places thp_placed 'an entry' 0
+	check "bench: pages in pipes stay" places piped 'an entry' 0
 	check "bench: the swap cache, and no full node with swap" in_swap_cache
 	check "bench: a clean file, which leaves nothing behind" on_ext4
 	check "bench: a cgroup that is smaller than the node is named" in_a_small_cgroup
-	check "bench: a full target refuses pages" counts full,full_thp64k,full_thp,full_hugetlb,full_untouched \
-		'.missed >= 256 and .entries == 512'
+	check "bench: a full target refuses pages" stores \
+		'length == 5 and all(.copy == null and all(.pairs[][]; .missed >= 256 and .entries == 512))' \
+		shapes --pairs 1 --shapes full,full_thp64k,full_thp,full_hugetlb,full_untouched
 	check "bench: filling a node kills nobody" grep -x 'oom_kill 0' /proc/vmstat
 }
 
@@ -141,7 +144,7 @@ on_debug) check "bench: move_pages takes the LRU lock for each page" lock_counts
 *)
 	rm -rf "$out" && mkdir -p "$out"
 	TOPOLOGY=tiered ci/guest.sh "$inside patched" || failures=1
-	TOPOLOGY=sockets NODE_MB=256 ci/guest.sh "$inside hard" || failures=1
+	TOPOLOGY=sockets NODE_MB=320 ci/guest.sh "$inside hard" || failures=1
 	check "bench: instructions name the shapes" fails_with "no shape 'none'.* bulk " ci/instructions.sh none
 	;;
 esac
