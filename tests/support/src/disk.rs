@@ -13,7 +13,7 @@ pub const DISK: &str = "/dev/vda";
 /// The guest's empty, throttled disk.
 pub const SLOW_DISK: &str = "/dev/vdb";
 
-fn run(program: &str, arguments: &[&str]) -> io::Result<()> {
+pub(crate) fn run(program: &str, arguments: &[&str]) -> io::Result<()> {
     let output = Command::new(program).args(arguments).output()?;
     if output.status.success() {
         return Ok(());
@@ -21,6 +21,13 @@ fn run(program: &str, arguments: &[&str]) -> io::Result<()> {
     Err(io::Error::other(
         String::from_utf8_lossy(&output.stderr).into_owned(),
     ))
+}
+
+/// Creates an empty file of `bytes`, open for reading and writing.
+pub(crate) fn create(path: &Path, bytes: usize) -> File {
+    let file = File::create_new(path).expect("a new file");
+    file.set_len(bytes as u64).expect("room for the file");
+    file
 }
 
 /// Panics unless `device` is a scratch disk of `ci/guest.sh`, so that no real disk is overwritten.
@@ -76,9 +83,7 @@ impl Ext4 {
 
     /// Creates an empty file of `bytes`, open for reading and writing.
     pub fn create(&self, name: &str, bytes: usize) -> File {
-        let file = File::create_new(self.path(name)).expect("a new file");
-        file.set_len(bytes as u64).expect("room for the file");
-        file
+        create(&self.path(name), bytes)
     }
 }
 

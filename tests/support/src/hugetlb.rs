@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
-//! Each node's pool of 2 MiB hugetlb pages.
+//! Each node's pool of 2 MiB hugetlb pages, and file systems that draw on them.
 
+use std::fs::{self, File};
+use std::path::Path;
+
+use crate::disk::{create, run};
 use crate::knob::{self, Knob};
 
 /// A node's resized pool, which gets its old size back when dropped.
@@ -33,5 +37,29 @@ impl Pool {
     /// Unused pages in the pool.
     pub fn free(&self) -> u64 {
         knob::number(file(self.node, "free_hugepages"))
+    }
+}
+
+/// A mounted hugetlbfs. Drop its files and their mappings first.
+pub struct Hugetlbfs(String);
+
+impl Hugetlbfs {
+    /// Mounts one with `options` such as `size=4M`.
+    pub fn mount(options: &str) -> Self {
+        let directory = format!("/tmp/hugetlbfs-{}", std::process::id());
+        fs::create_dir_all(&directory).expect("a mount point");
+        run("mount", &["-thugetlbfs", "-o", options, "none", &directory]).expect("mount");
+        Self(directory)
+    }
+
+    /// Creates an empty file of `bytes`, open for reading and writing.
+    pub fn create(&self, name: &str, bytes: usize) -> File {
+        create(&Path::new(&self.0).join(name), bytes)
+    }
+}
+
+impl Drop for Hugetlbfs {
+    fn drop(&mut self) {
+        crate::report_undo("unmount hugetlbfs", run("umount", &[&self.0]));
     }
 }

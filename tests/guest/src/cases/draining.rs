@@ -5,15 +5,21 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use libc::{EBUSY, ENODEV, EXDEV};
-use support::call::{locations, move_pages2, ASYNC, SYNC, SYNC_LIGHT, SYNC_NO_COPY};
+use support::call::{
+    locations, move_pages2, ALL_MODES, ASYNC, LIVE, SYNC, SYNC_LIGHT, SYNC_NO_COPY,
+};
+use support::pin::Pin;
 use support::process::thread_cpu_time;
-use support::succeed;
+use support::{succeed, PAGE};
 
-use crate::rig::check::{assert_achievable, assert_report, assert_true_report, expect_moved};
+use crate::rig::check::{
+    assert_achievable, assert_report, assert_true_report, expect, expect_all, expect_moved,
+};
 use crate::rig::hog::Hog;
 use crate::rig::region::{Kind, Region};
-use crate::rig::threads::{usage, Watched};
-use crate::rig::{frame, FAR, HOME, NEAR, NOWHERE, ROUND};
+use crate::rig::threads::{beside, usage, Seat, Watched};
+use crate::rig::trace::Event;
+use crate::rig::{frame, hugetlb_pools, FAR, HOME, NEAR, NOWHERE, ROUND};
 
 tests!(Core: [
     async_gives_up_on_a_fresh_page,
@@ -24,6 +30,9 @@ tests!(Core: [
     async_stops_sleeping_once_its_time_is_spent,
     async_does_not_queue_behind_another_drain,
     other_modes_get_the_page_in_the_end,
+    wait_ends_once_a_held_page_is_free,
+    nothing_waits_for_a_drain_that_cannot_help,
+    held_page_costs_few_drains,
 ]);
 
 /// The promised 50 ms, and room for a busy host. It is less than four such waits.
@@ -169,4 +178,89 @@ fn other_modes_get_the_page_in_the_end() {
             fresh.assert_sound(mode);
         });
     }
+}
+
+/// The hog's batch holds another page, so the drain neither ends nor is needed.
+fn wait_ends_once_a_held_page_is_free() {
+    for (kind, nodes, mode, flags) in [
+        (Kind::Small, [FAR, FAR], SYNC, 0),
+        (Kind::Small, [FAR, FAR], SYNC_NO_COPY, LIVE),
+        (Kind::Tmpfs, [FAR, FAR], SYNC_LIGHT, 0),
+        (Kind::Mthp, [FAR, FAR], SYNC_LIGHT, LIVE),
+        (Kind::Thp, [FAR, FAR], SYNC_NO_COPY, 0),
+        (Kind::Thp, [NEAR, FAR], SYNC, 0),
+        (Kind::HugeTmpfs, [NEAR, FAR], SYNC_LIGHT, 0),
+    ] {
+        let what = format!("{kind:?} to {nodes:?}, mode {mode}, flags {flags:#x}");
+        let region = Region::of(kind, 1);
+        let pages = [region.page(0), region.page(region.count() - 1)];
+        Hog::with_fresh_page(|hog, _| {
+            let held = region.hold_in_a_pipe(0);
+            let (waited, outcome) = thread::scope(|scope| {
+                let caller = Watched::spawn(scope, || move_pages2(&pages, &nodes, mode | flags, 0));
+                let waited = caller.stays_in_the_call();
+                drop(held);
+                (waited, caller.join())
+            });
+            hog.assert_spinning(&what);
+            let reasons: &[i32] = if waited { &[] } else { &[EBUSY] };
+            assert_true_report(&what, &pages, &nodes, &[HOME; 2], &outcome, reasons);
+        });
+        region.assert_sound(mode);
+    }
+}
+
+/// No batch ever holds a hugetlb page, and none takes a pin away.
+fn nothing_waits_for_a_drain_that_cannot_help() {
+    let _pools = hugetlb_pools(1);
+    let refused_at_once = |what: &str, region: &Region, nodes: &[i32]| {
+        Hog::with_fresh_page(|hog, _| {
+            for mode in ALL_MODES.into_iter().flat_map(|mode| [mode, mode | LIVE]) {
+                let pages = &region.pages()[..nodes.len()];
+                expect(pages, nodes, mode, 0, &vec![-EBUSY; nodes.len()]);
+                hog.assert_spinning(&format!("{what}, mode {mode:#x}"));
+            }
+        });
+        region.assert_intact();
+    };
+    let hugetlb = Region::of(Kind::Hugetlb, 1);
+    let _held = hugetlb.hold_in_a_pipe(0);
+    refused_at_once("a held hugetlb page", &hugetlb, &[FAR]);
+    for (kind, nodes) in [
+        (Kind::Small, &[FAR][..]),
+        (Kind::Thp, &[FAR]),
+        (Kind::Thp, &[NEAR, FAR]),
+    ] {
+        let region = Region::of(kind, 1);
+        let _pin = Pin::new(region.page(0), PAGE);
+        refused_at_once(&format!("pinned {kind:?} to {nodes:?}"), &region, nodes);
+    }
+}
+
+/// The other CPU always has something in its batch, so each drain gives it work.
+fn held_page_costs_few_drains() {
+    const MOST_DRAINS: u64 = 4;
+    let fresh = Region::untouched(1);
+    let refill = || {
+        fresh.advise(0..1, libc::MADV_DONTNEED);
+        fresh.write(0, 1u8);
+        thread::sleep(Duration::from_micros(100));
+    };
+    let regions = [Kind::Small, Kind::Tmpfs, Kind::Thp].map(|kind| Region::of(kind, 1));
+    let _held = regions.each_ref().map(|region| region.hold_in_a_pipe(0));
+    beside(Seat::OtherCpu, refill, || {
+        for (region, mode) in regions
+            .iter()
+            .flat_map(|region| ALL_MODES.map(|mode| (region, mode)))
+        {
+            // An interrupt may queue work too.
+            let drains = || {
+                let work = Event::open("workqueue/workqueue_queue_work");
+                expect_all(&region.pages(), FAR, mode, -EBUSY);
+                work.count()
+            };
+            let what = format!("mode {mode} may drain {MOST_DRAINS} times");
+            assert_achievable(&what, drains, |&count| count <= MOST_DRAINS);
+        }
+    });
 }

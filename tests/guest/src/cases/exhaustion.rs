@@ -5,16 +5,16 @@ use libc::{EBUSY, ENOMEM, EXDEV};
 use support::call::{locations, move_pages2, ALL_MODES, ASYNC, SYNC, UNWRITTEN};
 use support::cgroup::Cgroup;
 use support::hugetlb::Pool;
-use support::knob::{self, Knob};
+use support::knob;
 use support::pattern::Contents;
 use support::process::Child;
 
 use crate::rig::arrays::{Array, Arrays};
 use crate::rig::check::{
-    assert_achievable, assert_all, assert_report, assert_true_report, expect, expect_moved,
-    expect_true,
+    assert_all, assert_report, assert_true_report, expect, expect_moved, expect_true,
 };
 use crate::rig::folios::cut_at;
+use crate::rig::full::{free_pages, FullNode, HugeFrames};
 use crate::rig::region::{pages_of, Kind, Region};
 use crate::rig::{BATCH_MAX, FAR, HOME, NEAR};
 
@@ -29,70 +29,8 @@ tests!(Core: [
     no_room_for_working_memory_is_enomem,
 ]);
 
-/// [`FAR`] with its huge frames in a hugetlb pool, and the rest taken by small pages.
-pub struct FullNode {
-    ballast: Region,
-    _settings: [Knob; 2],
-    kills: u64,
-}
-
-impl FullNode {
-    /// The small pages get `spared` huge frames, besides those that no pool can take.
-    pub fn new(spared: u64) -> Self {
-        // Frames in the CPUs' own free lists are neither counted nor given out on a full node.
-        // This shortens the lists, and the refresh of the counters trims them.
-        let lists = Knob::set("/proc/sys/vm/percpu_pagelist_high_fraction", 1 << 20);
-        let kills = knob::vmstat("oom_kill");
-        // A pool takes memory quickly, since it doesn't clear it.
-        let pool = Knob::set(Self::pool_size(), 1 << 20);
-        Self::shrink_pool(spared);
-        let meminfo = format!("/sys/devices/system/node/node{FAR}/meminfo");
-        let free_pages = knob::field(meminfo, "MemFree") as usize / 4;
-        let ballast = Region::small(free_pages + knob::pages_on_cpu_lists(FAR) as usize + 2048);
-        let full = Self {
-            ballast,
-            _settings: [pool, lists],
-            kills,
-        };
-        full.top_up();
-        full.ballast.assert_intact();
-        full
-    }
-
-    fn pool_size() -> String {
-        format!("/sys/devices/system/node/node{FAR}/hugepages/hugepages-2048kB/nr_hugepages")
-    }
-
-    fn shrink_pool(frames: u64) {
-        knob::write(Self::pool_size(), knob::number(Self::pool_size()) - frames);
-    }
-
-    /// Takes what has come free.
-    fn top_up(&self) {
-        let pages = self.ballast.pages();
-        let status = expect_true(&pages, &vec![FAR; pages.len()], SYNC, &[ENOMEM]);
-        assert!(status.contains(&-ENOMEM), "the node took more than it had");
-    }
-
-    /// Passes if the node refuses some page of an `attempt`, though frames may come free during one.
-    #[track_caller]
-    pub fn assert_refuses(&self, mode: i32, mut attempt: impl FnMut() -> Vec<i32>) {
-        let refusals = || {
-            self.top_up();
-            let status = attempt();
-            status.iter().filter(|&&status| status == -ENOMEM).count()
-        };
-        let what = format!("mode {mode}: the full node must refuse pages");
-        assert_achievable(&what, refusals, |&count| count > 0);
-    }
-
-    pub fn assert_nobody_killed(&self) {
-        assert_eq!(knob::vmstat("oom_kill"), self.kills);
-    }
-}
-
 fn full_node_is_enomem() {
-    let full = FullNode::new(0);
+    let full = FullNode::new();
     for mode in ALL_MODES {
         full.assert_refuses(mode, || {
             let regions = [Region::small(200), Region::of(Kind::Tmpfs, 200)];
@@ -115,10 +53,8 @@ fn full_node_is_enomem() {
 fn huge_pages_to_a_full_node() {
     let _pool = Pool::new(HOME, 1);
     let hugetlb = Region::of(Kind::Hugetlb, 1);
-    let full = FullNode::new(0);
-    // A mapping reserves the target's pool, without the cost of clearing it.
-    let unused = knob::field("/proc/meminfo", "HugePages_Free") as usize;
-    let _reservation = Region::anonymous(numa::PageKind::Hugetlb, unused * 512);
+    let full = FullNode::new();
+    let _reservation = full.reserve_the_pools();
     for mode in ALL_MODES {
         // The kernel may split it, and move the part that fits.
         for kind in [Kind::Thp, Kind::HugeTmpfs] {
@@ -160,7 +96,7 @@ fn huge_pages_to_a_full_node() {
 fn unsplittable_folio_to_a_full_node() {
     let thp = Region::of(Kind::Thp, 1);
     let _held = thp.hold_in_a_pipe(0);
-    let full = FullNode::new(0);
+    let full = FullNode::new();
     for mode in [ASYNC, SYNC] {
         full.assert_refuses(mode, || {
             expect_true(&thp.pages(), &[FAR; 512], mode, &[ENOMEM, EBUSY])
@@ -174,8 +110,8 @@ fn last_room_is_used() {
     let regions = [Region::of(Kind::Tmpfs, 512), Region::of(Kind::Mthp, 256)];
     let pages = pages_of(&regions.each_ref());
     let (nodes, before) = (vec![FAR; pages.len()], locations(&pages));
-    let _full = FullNode::new(0);
-    FullNode::shrink_pool(4);
+    let full = FullNode::new();
+    full.frames.give_back(4);
     let outcome = move_pages2(&pages, &nodes, ASYNC, BATCH_MAX);
     assert_true_report("the call", &pages, &nodes, &before, &outcome, &[ENOMEM]);
     let moved = outcome.status.iter().filter(|&&node| node == FAR).count();
@@ -199,14 +135,17 @@ fn free_huge_frames() -> usize {
 /// The huge pages need compaction, which waits while much of the node is isolated: here by the
 /// call itself, for the pages that leave.
 fn exchange_with_a_fragmented_node() {
-    let full = FullNode::new(24);
-    let (mut leaving, all) = (Vec::new(), full.ballast.pages());
+    let frames = HugeFrames::all();
+    frames.give_back(24);
+    let small = Region::small(free_pages() + 2048);
+    let (mut leaving, all) = (Vec::new(), small.pages());
+    let status = expect_true(&all, &vec![FAR; all.len()], SYNC, &[ENOMEM]);
+    assert!(status.contains(&-ENOMEM), "the node took more than it had");
+    small.assert_intact();
     for (index, node) in locations(&all).into_iter().enumerate() {
         match index % 64 {
             0..16 if node == FAR => leaving.push(index),
-            16 => full
-                .ballast
-                .advise(index..all.len().min(index + 48), libc::MADV_DONTNEED),
+            16 => small.advise(index..all.len().min(index + 48), libc::MADV_DONTNEED),
             _ => {}
         }
     }
@@ -227,7 +166,7 @@ fn exchange_with_a_fragmented_node() {
     arriving.assert_intact();
     assert!(leaving
         .iter()
-        .all(|&index| full.ballast.inspect(index) == Contents::Pattern));
+        .all(|&index| small.inspect(index) == Contents::Pattern));
 }
 
 fn empty_pool_is_filled_from_the_node() {

@@ -4,7 +4,9 @@
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
 
 use libc::{EBUSY, PROT_READ};
-use support::call::{move_pages2, ALL_MODES, COPYING_MODES, LIVE, SHARED, SYNC, SYNC_NO_COPY};
+use support::call::{
+    move_pages2, ALL_MODES, ASYNC, COPYING_MODES, LIVE, SHARED, SYNC, SYNC_NO_COPY,
+};
 use support::disk::{Swap, DISK};
 use support::process::Child;
 use support::wait_until;
@@ -12,11 +14,11 @@ use support::wait_until;
 use crate::rig::check::{assert_report, expect_all, expect_moved};
 use crate::rig::counters::Counters;
 use crate::rig::frame::{self, Flag};
-use crate::rig::region::{Kind, Region};
+use crate::rig::region::{pages_of, Kind, Region};
 use crate::rig::threads::{beside, usage, Seat};
-use crate::rig::trace::Event;
+use crate::rig::trace::{self, Event};
 use crate::rig::userfault::Userfault;
-use crate::rig::{hugetlb_pools, Random, FAR, NEAR};
+use crate::rig::{hugetlb_pools, Random, BATCH_MAX, FAR, NEAR};
 
 tests!(Core: [
     readers_take_no_fault,
@@ -28,6 +30,7 @@ tests!(Core: [
     written_pages_lose_nothing_and_arrive,
     no_reader_sees_an_older_value,
     pages_stay_writable_whether_or_not_they_move,
+    one_hold_of_the_mmap_lock_copies_512_pages_at_most,
 ]);
 
 /// Each kind that can stay mapped, and how many folios of it to take.
@@ -249,5 +252,53 @@ fn pages_stay_writable_whether_or_not_they_move() {
         drop(held);
         assert_eq!(moved_live(&region.pages(), FAR, SYNC), region.count());
         assert_eq!(faults_of_writing(), 0, "{kind:?}, moved");
+    }
+}
+
+/// Counts the holds of the mmap lock within which a call flushes the TLB, as it must around a copy.
+/// Every page must stay mapped.
+fn holds_that_copy(pages: &[usize], node: i32, mode: i32, batch: i32) -> usize {
+    let events = [
+        "mmap_lock/mmap_lock_acquire_returned",
+        "mmap_lock/mmap_lock_released",
+        "tlb/tlb_flush",
+    ];
+    let (nodes, mut outcome) = (vec![node; pages.len()], None);
+    let call = Event::open("move_pages2/move_pages2");
+    let lines = trace::record(&events, || {
+        outcome = Some(move_pages2(pages, &nodes, mode | LIVE, batch));
+    });
+    assert_report("the call", &outcome.unwrap(), &nodes);
+    assert_eq!(call.samples(["live"]), [[pages.len() as i64]]);
+    let lines = lines.to_lowercase();
+    let holds = lines.split("mmap_lock_acquire_returned").skip(1);
+    holds
+        .filter_map(|hold| hold.split_once("mmap_lock_released"))
+        .filter(|(held, _)| held.contains("write=false") && held.contains("local mm shootdown"))
+        .count()
+}
+
+/// No request here fits into as few holds as it would if one of them could take a page more.
+fn one_hold_of_the_mmap_lock_copies_512_pages_at_most() {
+    let (small, mthp) = (Region::small(1025), Region::of(Kind::Mthp, 33));
+    let (large, huge) = (Region::transparent(256), Region::of(Kind::Thp, 1));
+    let [small, mthp] = [&small, &mthp].map(Region::pages);
+    let requests = [
+        ([&small[..511], &large.pages()].concat(), SYNC, 1024),
+        ([&small[..257], &large.pages()].concat(), SYNC, BATCH_MAX),
+        ([&small[..497], &mthp[..16]].concat(), ASYNC, 513),
+        ([&small[..1], &mthp[..512]].concat(), SYNC, BATCH_MAX),
+        ([&small[..1], &huge.pages()].concat(), ASYNC, BATCH_MAX),
+        (pages_of(&[&large, &huge]), SYNC, 1024),
+        (small.clone(), SYNC_NO_COPY, BATCH_MAX),
+    ];
+    for (pages, mode, batch) in requests {
+        expect_moved(&pages, NEAR, SYNC);
+        let holds = holds_that_copy(&pages, FAR, mode, batch);
+        assert!(
+            holds >= pages.len().div_ceil(512),
+            "mode {mode}, batch {batch}: {} pages were copied under {holds} holds",
+            pages.len()
+        );
     }
 }

@@ -24,27 +24,36 @@ mod batch;
 mod draining;
 mod exhaustion;
 mod gigantic;
+mod held;
+mod holes;
 mod injection;
 mod killing;
 mod kinds;
 mod large;
 mod limits;
 mod live;
+mod mlocked;
 mod mseal;
 mod no_copy;
+mod no_room;
 mod number;
+mod offlining;
+mod overlaps;
 mod permissions;
 mod pieces;
+mod poison;
 mod pools;
 mod populate;
 mod populate_limits;
 mod races;
 mod repeats;
 mod rights;
+mod rivals;
 mod scattered;
 mod seccomp;
 mod shared_tables;
 mod signals;
+mod soft_dirty;
 mod state;
 mod statuses;
 mod tracepoint;
@@ -62,16 +71,22 @@ pub fn all() -> Vec<Test> {
         statuses::tests,
         kinds::tests,
         state::tests,
+        mlocked::tests,
+        soft_dirty::tests,
         repeats::tests,
         pieces::tests,
         unsplittable::tests,
         scattered::tests,
+        overlaps::tests,
+        holes::tests,
+        held::tests,
         arrays::tests,
         batch::tests,
         waiting::tests,
         draining::tests,
         unlisted::tests,
         races::tests,
+        rivals::tests,
         signals::tests,
         killing::tests,
         no_copy::tests,
@@ -88,20 +103,30 @@ pub fn all() -> Vec<Test> {
         tracepoint::tests,
         limits::tests,
         exhaustion::tests,
+        no_room::tests,
         large::tests,
         gigantic::tests,
         injection::tests,
+        offlining::tests,
+        poison::tests,
     ];
     // The flag changes no result, so these must hold with it too.
     let with_live = [
         kinds::tests,
         state::tests,
+        mlocked::tests,
+        soft_dirty::tests,
         races::tests,
         no_copy::tests,
         underused::tests,
         whole::tests,
+        overlaps::tests,
+        holes::tests,
+        held::tests,
         gigantic::tests,
         injection::tests,
+        offlining::tests,
+        poison::tests,
     ];
     let with_live = with_live.iter().flat_map(|tests| tests());
     // With the flag, a call allocates that memory before any page moves.

@@ -7,7 +7,9 @@ use std::os::unix::fs::FileExt;
 
 use libc::{EACCES, EFAULT, MAP_HUGETLB, MAP_PRIVATE, MAP_SHARED, PROT_READ};
 use numa::PageKind;
-use support::call::{locations, move_pages2, ALL_MODES, POPULATE, SHARED, SYNC, SYNC_LIGHT};
+use support::call::{
+    locations, move_pages2, ALL_MODES, LIVE, POPULATE, SHARED, SYNC, SYNC_LIGHT, SYNC_NO_COPY,
+};
 use support::disk::{Ext4, Swap, DISK};
 use support::knob::{self, Knob};
 use support::{succeed, wait_until, PAGE};
@@ -37,6 +39,7 @@ tests!(Core: [
     private_file_page_becomes_the_callers_own,
     shared_file_is_not_dirtied,
     swapped_pages_come_back,
+    swapped_pages_that_fork_shares_stay_shared,
     pages_that_others_map_still_need_shared,
     copy_on_write_pages_are_left_alone,
     repeats_end_on_the_last_target,
@@ -337,6 +340,39 @@ fn swapped_pages_come_back() {
             );
         }
         place(&region.pages(), &striped(&[FAR, NEAR], 3, 100), mode);
+        region.assert_intact();
+    }
+}
+
+fn swapped_pages_that_fork_shares_stay_shared() {
+    const PAGES: usize = 40;
+    let _swap = Swap::on(DISK, 16);
+    // Whether the other process has read the pages back in by then, and the status that is due.
+    for (mode, read_back, status) in [
+        (SYNC, false, FAR),
+        (SYNC_LIGHT | LIVE, false, FAR),
+        (SYNC_NO_COPY, false, FAR),
+        (SYNC, true, -EACCES),
+        (SYNC | SHARED, true, FAR),
+        (SYNC_NO_COPY | SHARED | LIVE, true, FAR),
+    ] {
+        let (region, what) = (Region::small(PAGES), format!("mode {mode:#x}"));
+        swap_out(&region);
+        let sharer = Sharer::start(
+            || _ = read_back.then(|| region.touch()),
+            || {
+                region.assert_intact();
+                assert_all(
+                    &format!("{what}: mappings"),
+                    &frame::mappings(&region.pages()),
+                    2,
+                );
+            },
+        );
+        let outcome = move_pages2(&region.pages(), &[FAR; PAGES], mode | POPULATE, 0);
+        sharer.finish();
+        assert_report(&what, &outcome, &[status; PAGES]);
+        region.assert_on(if status == FAR { FAR } else { HOME });
         region.assert_intact();
     }
 }

@@ -13,10 +13,10 @@ use support::knob;
 use support::process::{Child, Ending};
 use support::{memfd, PAGE};
 
-use super::exhaustion::FullNode;
 use super::populate::{evict, numbered_file, place, swap_out};
 use crate::rig::arrays::Arrays;
 use crate::rig::check::assert_report;
+use crate::rig::full::FullNode;
 use crate::rig::region::{pages_of, tmpfs_file, Kind, Region};
 use crate::rig::threads::Watched;
 use crate::rig::userfault::Trap;
@@ -114,7 +114,7 @@ fn bad_targets_get_no_page() {
 }
 
 fn full_node_fails_its_entries_and_kills_nobody() {
-    let full = FullNode::new(0);
+    let full = FullNode::new();
     for mode in [ASYNC, SYNC] {
         full.assert_refuses(mode, || {
             let regions = [Region::untouched(200), Region::map(200, MAP_SHARED, None)];
@@ -135,7 +135,7 @@ fn full_node_fails_its_entries_and_kills_nobody() {
 /// Each entry needs a page table of its own.
 fn thread_bound_to_the_full_node_is_not_killed() {
     const TABLES: usize = 2000;
-    let full = FullNode::new(0);
+    let full = FullNode::new();
     let region = Region::map(TABLES * SUBPAGES, MAP_PRIVATE | MAP_NORESERVE, None);
     let pages = Vec::from_iter((0..TABLES).map(|table| region.page(table * SUBPAGES)));
     let arrays = Arrays::new(&pages, &[FAR; TABLES]);

@@ -75,7 +75,6 @@ fn mlocked_pages_stay_locked() {
     }
 }
 
-/// After any migration, Linux marks a large folio as mlocked again only once reclaim meets it.
 fn mlocked_huge_page_resists_reclaim() {
     let _swap = Swap::on(DISK, 16);
     let group = Cgroup::new("mlock");

@@ -4,17 +4,18 @@
 use std::fs::{self, File};
 use std::os::fd::{AsRawFd, FromRawFd};
 
-use libc::{EBUSY, MAP_SHARED};
-use support::call::{locations, move_pages, move_pages2, ALL_MODES, POPULATE, SYNC};
-use support::{succeed, PAGE};
+use libc::{EBUSY, MAP_PRIVATE, MAP_SHARED};
+use support::call::{locations, move_pages, move_pages2, ALL_MODES, LIVE, POPULATE, SYNC};
+use support::hugetlb::Hugetlbfs;
+use support::{succeed, HUGE_PAGE, PAGE};
 
-use crate::rig::check::{assert_achievable, assert_report};
+use crate::rig::check::{assert_achievable, assert_report, expect_moved};
 use crate::rig::region::Region;
 use crate::rig::threads::{on_other_cpu, usage};
 use crate::rig::trace::Event;
-use crate::rig::{FAR, HOME, NEAR};
+use crate::rig::{hugetlb_pools, FAR, HOME, NEAR, SUBPAGES};
 
-tests!(Core: [perf_ring, vdso, io_uring_ring, packet_ring, device_memory, secret_memory, secret_memory_is_populated_on_its_target]);
+tests!(Core: [perf_ring, vdso, io_uring_ring, packet_ring, device_memory, secret_memory, secret_memory_is_populated_on_its_target, private_page_of_a_limited_hugetlbfs]);
 
 /// The status that `move_pages` gives. It only counts a page that fails in mid-migration.
 fn stock_status(page: usize, node: i32) -> i32 {
@@ -39,7 +40,7 @@ fn expect_prompt_failure(page: usize) {
 #[track_caller]
 fn expect_at_once(page: usize, due: [i32; 2]) {
     let place = locations(&[page]);
-    for mode in ALL_MODES {
+    for mode in ALL_MODES.into_iter().flat_map(|mode| [mode, mode | LIVE]) {
         let sleeps = || {
             let fresh = Region::untouched(1);
             on_other_cpu(|| fresh.fill());
@@ -153,5 +154,23 @@ fn secret_memory_is_populated_on_its_target() {
     let line = maps.lines().find(|line| line.starts_with(&start)).unwrap();
     for node in nodes {
         assert!(line.contains(&format!(" N{node}=1 ")), "{line}");
+    }
+}
+
+/// Linux takes such a page, which is charged to the mount and not in its file, for one being freed.
+fn private_page_of_a_limited_hugetlbfs() {
+    let _pools = hugetlb_pools(2);
+    for limit in ["size=4M", "min_size=2M"] {
+        let mount = Hugetlbfs::mount(limit);
+        let files = ["private", "shared"].map(|name| mount.create(name, HUGE_PAGE));
+        let private = Region::map(SUBPAGES, MAP_PRIVATE, Some(&files[0]));
+        private.fill();
+        expect_prompt_failure(private.page(3));
+        private.assert_intact();
+
+        let shared = Region::map(SUBPAGES, MAP_SHARED, Some(&files[1]));
+        shared.fill();
+        expect_moved(&shared.pages(), FAR, SYNC);
+        shared.assert_intact();
     }
 }

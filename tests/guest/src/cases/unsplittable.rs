@@ -2,13 +2,13 @@
 //! A hugetlb page with several targets goes to one of them, and the other entries get `-EXDEV`.
 
 use libc::{EACCES, EBUSY, ENODEV, EXDEV};
-use support::call::{ALL_MODES, SYNC};
+use support::call::{locations, move_pages2, ALL_MODES, LIVE, SYNC};
 use support::pin::Pin;
 use support::process::Child;
 use support::PAGE;
 
-use crate::rig::check::{assert_report, expect};
-use crate::rig::folios::{cut_at, send, striped, won_by, SETTINGS};
+use crate::rig::check::{assert_all, assert_report, expect};
+use crate::rig::folios::{cut_at, pages_migrated, send, striped, won_by, SETTINGS};
 use crate::rig::region::{Kind, Region};
 use crate::rig::{hugetlb_pools, Random, FAR, HOME, NEAR, NOWHERE, PEER, ROUND, SUBPAGES, WINDOW};
 
@@ -20,6 +20,7 @@ tests!(Core: [
     repeats_are_carried_out_in_order,
     repeat_after_a_round_takes_no_other_page_along,
     second_pass_cut_by_a_round_is_repeats,
+    repeat_at_the_end_of_a_round_hides_no_contest,
     page_that_cannot_move,
 ]);
 
@@ -140,7 +141,7 @@ fn repeats_are_carried_out_in_order() {
     for (turn, (nodes, mode)) in orders.into_iter().zip(ALL_MODES).enumerate() {
         let region = Region::of(KINDS[turn % 2], 1);
         let pages = Vec::from_iter((0..nodes.len()).map(|entry| region.page(77) + 8 * entry));
-        let outcome = support::call::move_pages2(&pages, nodes, mode, 0);
+        let outcome = move_pages2(&pages, nodes, mode, 0);
         assert_report(&format!("mode {mode}"), &outcome, nodes);
         region.assert_on(nodes[nodes.len() - 1]);
         region.assert_sound(mode);
@@ -171,6 +172,40 @@ fn second_pass_cut_by_a_round_is_repeats() {
     );
     expect(&pages, &nodes, SYNC, 0, &nodes);
     region.assert_intact();
+}
+
+/// A round ends with a page's addresses, and then one of them again with the other target. Whether
+/// more entries follow must make no difference.
+fn repeat_at_the_end_of_a_round_hides_no_contest() {
+    let _pools = hugetlb_pools(1);
+    let shapes = [
+        (striped(&[NEAR, FAR], 1, SUBPAGES), 0, 0),
+        (striped(&[HOME, FAR], 1, SUBPAGES), 0, LIVE),
+        (cut_at(100, [NEAR, FAR], SUBPAGES), 0, LIVE),
+        (striped(&[NEAR, FAR], 8, SUBPAGES), 16, 0),
+    ];
+    let modes = ALL_MODES.into_iter().cycle().skip(SYNC as usize);
+    for (turn, ((targets, repeated, flags), mode)) in shapes.into_iter().zip(modes).enumerate() {
+        for more in [0, 1, 600] {
+            let (region, lead) = (Region::of(KINDS[turn % 2], 1), ROUND - SUBPAGES - 1);
+            let own = [region.pages(), vec![region.page(repeated)]].concat();
+            let pages = [vec![0; lead], own, vec![0; more]].concat();
+            let targets = [&targets[..], &[FAR]].concat();
+            let nodes = [&vec![NOWHERE; lead][..], &targets, &vec![NOWHERE; more]].concat();
+            let mut due = won_by(FAR, &targets);
+            due[repeated] = targets[repeated];
+            let due = [vec![-ENODEV; lead], due, vec![-ENODEV; more]].concat();
+
+            let what = format!("shape {turn}, mode {mode}, {} entries", pages.len());
+            let before = pages_migrated();
+            let outcome = move_pages2(&pages, &nodes, mode | flags, 0);
+            let copies = (pages_migrated() - before) / SUBPAGES as u64;
+            assert!(copies <= 2, "{what}: {copies} copies");
+            assert_report(&what, &outcome, &due);
+            assert_all(&what, &locations(&region.pages()), FAR);
+            region.assert_sound(mode);
+        }
+    }
 }
 
 fn page_that_cannot_move() {

@@ -115,6 +115,13 @@ pub fn assert_true_report(
     outcome: &Outcome,
     reasons: &[i32],
 ) {
+    assert_allowed(what, outcome, nodes, reasons);
+    assert_true(what, pages, before, &outcome.status);
+}
+
+/// Checks that each status is the entry's target or one of the `reasons`, wherever the page is by now.
+#[track_caller]
+pub fn assert_allowed(what: &str, outcome: &Outcome, nodes: &[i32], reasons: &[i32]) {
     let allowed = outcome.status.iter().zip(nodes);
     let allowed = allowed.map(|(&status, &node)| {
         if reasons.contains(&-status) {
@@ -124,7 +131,6 @@ pub fn assert_true_report(
         }
     });
     assert_report(what, outcome, &Vec::from_iter(allowed));
-    assert_true(what, pages, before, &outcome.status);
 }
 
 /// Passes if one of five measurements is `acceptable`.

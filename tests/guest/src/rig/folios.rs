@@ -6,6 +6,7 @@ use support::call::{locations, move_pages2, Outcome};
 use support::knob;
 
 use super::check::assert_report;
+use super::frame::{self, Flag};
 
 /// Every mode, with batches below, at and above the size of a folio.
 pub const SETTINGS: [(i32, i32); 7] = [
@@ -80,6 +81,24 @@ pub fn won_by(winner: i32, nodes: &[i32]) -> Vec<i32> {
 /// Targets for `count` entries: `nodes` in turn, each for `run` entries.
 pub fn striped(nodes: &[i32], run: usize, count: usize) -> Vec<i32> {
     Vec::from_iter((0..count).map(|entry| nodes[entry / run % nodes.len()]))
+}
+
+/// The `pages` of folios of `size`, with the first page of each, then the second of each, and so on.
+pub fn in_turns(pages: &[usize], size: usize) -> Vec<usize> {
+    let turn = |index| pages[index..].iter().copied().step_by(size);
+    (0..size).flat_map(turn).collect()
+}
+
+/// Whether the consecutive `pages` are present, and begin and end in one large folio.
+pub fn whole(pages: &[usize]) -> bool {
+    let ends = [pages[0], pages[pages.len() - 1]];
+    if locations(&ends).iter().any(|&node| node < 0) {
+        return false;
+    }
+    let frames = frame::numbers(&ends);
+    frames[1] == frames[0] + pages.len() as u64 - 1
+        && frame::test(&ends, Flag::Head) == [true, false]
+        && frame::test(&ends, Flag::Tail) == [false, true]
 }
 
 /// Targets for `count` entries that change at entry `cut`.

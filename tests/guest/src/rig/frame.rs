@@ -25,6 +25,7 @@ pub enum Flag {
 /// Bits of `/proc/self/pagemap`.
 #[derive(Clone, Copy, Debug)]
 pub enum Entry {
+    SoftDirty = 55,
     UserfaultProtected = 57,
     Swapped = 62,
 }
@@ -62,6 +63,11 @@ pub fn test(pages: &[usize], flag: Flag) -> Vec<bool> {
         .iter()
         .map(|flags| (flags >> flag as u32) & 1 == 1)
         .collect()
+}
+
+/// How many page table entries map each page's frame.
+pub fn mappings(pages: &[usize]) -> Vec<u64> {
+    words("/proc/kpagecount", numbers(pages).into_iter())
 }
 
 /// Whether each page's table entry has `bit`.

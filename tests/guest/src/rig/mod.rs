@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! What the tests are built from.
 
+pub mod aim;
 pub mod arrays;
 pub mod check;
 pub mod compat;
@@ -8,6 +9,7 @@ pub mod counters;
 pub mod filter;
 pub mod folios;
 pub mod frame;
+pub mod full;
 pub mod hog;
 pub mod obstacles;
 pub mod region;

@@ -99,6 +99,18 @@ impl Region {
         Self::of(Kind::Small, pages)
     }
 
+    /// One transparent folio of `pages`, fewer than a huge page has, that holds only zeroes.
+    #[track_caller]
+    pub fn transparent(pages: usize) -> Self {
+        let size = knob::THP_64K.replace("64kB", &format!("{}kB", pages * PAGE / 1024));
+        let _sizes = [Knob::set(knob::THP, "never"), Knob::set(size, "always")];
+        let region = Self::anonymous(PageKind::Thp, pages);
+        region.write(0, 0u64);
+        region.advise(0..pages, libc::MADV_NOHUGEPAGE);
+        assert!(super::folios::whole(&region.pages()), "no large folio");
+        region
+    }
+
     /// Room for small anonymous pages, none of them present.
     pub fn untouched(pages: usize) -> Self {
         Self::anonymous(PageKind::Small, pages)

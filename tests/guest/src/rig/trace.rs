@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! Tracepoints, as `perf` and `bpftrace` reach them.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Read;
 use std::os::fd::FromRawFd;
 
+use support::process::thread_id;
 use support::{knob, succeed, PAGE};
 
 use super::region::Region;
@@ -87,4 +88,25 @@ impl Event {
             bits as i64
         }
     }
+}
+
+/// Returns the lines that the `events`, each `group/name`, print for this thread during `work`.
+pub fn record(events: &[&str], work: impl FnOnce()) -> String {
+    struct Instance(String);
+    impl Drop for Instance {
+        fn drop(&mut self) {
+            fs::remove_dir(&self.0).expect("the end of the trace");
+        }
+    }
+
+    let instance = Instance(format!("{TRACEFS}/instances/{}", thread_id()));
+    fs::create_dir(&instance.0).expect("a trace buffer");
+    let file = |name: &str| format!("{}/{name}", instance.0);
+    knob::write(file("set_event_pid"), thread_id());
+    for event in events {
+        knob::write(file(&format!("events/{event}/enable")), 1);
+    }
+    work();
+    knob::write(file("tracing_on"), 0);
+    knob::read(file("trace"))
 }
