@@ -1,6 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# move_pages2 against one move_pages call for each entry, on random address spaces.
+# move_pages2 against one move_pages call for each entry, on random address spaces, and against the
+# rules of the reference where move_pages is no guide.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
@@ -9,21 +10,31 @@ export NODE_MB=256 TOPOLOGY=tiered
 
 compare() { ci/guest.sh "$(printf '%q ' "$BIN/move-pages2-differential" "$@")"; }
 
+program=$(printf %q "$BIN/move-pages2-differential")
+
+# follow_rules SEED AIMED FULL: so many cases of the two families, in one guest.
+follow_rules() {
+	ci/guest.sh "$program --family aimed --seed $1 --cases $2 --keep-going &&
+		$program --family full --seed $1 --cases $3 --keep-going"
+}
+
 sabotage_is_caught() {
-	local program
-	program=$(printf %q "$BIN/move-pages2-differential")
 	ci/guest.sh "$program --sabotage misplace 2>&1 | grep 'locations differ' &&
 		$program --sabotage untrue 2>&1 | grep 'untrue status' &&
-		$program --sabotage recopy 2>&1 | grep 'too many copies'"
+		$program --sabotage recopy 2>&1 | grep 'too many copies' &&
+		$program --family aimed --sabotage untrue 2>&1 | grep 'untrue status' &&
+		$program --family aimed --sabotage recopy 2>&1 | grep 'too many copies'"
 }
 
 if [ "${1:-}" = on_debug ]; then
 	# KASAN's shadow takes 256 MiB of node 0.
 	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "differential: debug kernel" compare --seed 2000 --cases 8
+	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "differential: the rules, on the debug kernel" follow_rules 2000 15 3
 	exit "$failures"
 fi
 
 TOPOLOGY=sparse check "differential: ten nodes, one without memory" compare --cases 40
 check "differential: tiered nodes, every status and kind of memory" compare --seed 1000 --cases 50
+check "differential: ends of rounds, aliases, holes, passing references and a full node" follow_rules 1 200 50
 check "differential: a misplaced page, an untrue status and extra copies are caught" sabotage_is_caught
 [ "$failures" -eq 0 ]

@@ -2,11 +2,14 @@
 
 use crate::coverage::Coverage;
 use crate::request::Request;
-use crate::space::{Area, Kind, Space, State};
+use crate::send::{send, Cost, Sabotage};
+use crate::space::{Area, Kind, Space, State, MOST_HUGETLB};
 use crate::truth::{Entry, Folio, Folios};
+use crate::Family;
 use fastrand::Rng;
 use libc::{EBUSY, EFAULT, ENOENT, EXDEV};
-use move_pages2_test_support::{call, cgroup::Cgroup, disk::Ext4, knob, pattern::Contents, PAGE};
+use move_pages2_test_support::{call, cgroup::Cgroup, disk::Ext4, pattern::Contents, PAGE};
+use move_pages2_test_support::{hugetlb::Pool, knob, knob::Knob};
 use std::collections::HashSet;
 
 /// The status that an entry is due, going by what `move_pages` does with it alone.
@@ -113,69 +116,48 @@ fn entries_of_folio(area: &Area, page: usize, request: &Request) -> String {
     lines.collect::<Vec<_>>().join(", ")
 }
 
-/// A fault to commit after `move_pages2`, as if it were that call's.
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Sabotage {
-    /// Move a page elsewhere, in the request that is compared with move_pages
-    Misplace,
-    /// The same in the request that divides the space
-    Untrue,
-    /// Move every page elsewhere and back, twice
-    Recopy,
+pub struct Compared<'a> {
+    case: Case<'a>,
+    coverage: Coverage,
+    _pools: Vec<Pool>,
+    _large_folios: Knob,
+}
+
+impl<'a> Compared<'a> {
+    pub fn new(case: Case<'a>) -> Self {
+        let pool = |&node| Pool::new(node, MOST_HUGETLB);
+        Self {
+            coverage: Coverage::default(),
+            _pools: case.nodes.iter().map(pool).collect(),
+            _large_folios: Knob::set(knob::THP_64K, "madvise"),
+            case,
+        }
+    }
+}
+
+impl Family for Compared<'_> {
+    fn run(&mut self, seed: u64) -> Result<(), String> {
+        self.case.run(seed, &mut self.coverage)
+    }
+
+    fn coverage(&self) -> (String, Vec<String>) {
+        (
+            self.coverage.to_string(),
+            self.coverage.gaps(self.case.nodes),
+        )
+    }
 }
 
 pub struct Case<'a> {
-    pub seed: u64,
     pub nodes: &'a [i32],
     pub disk: &'a Ext4,
     pub cgroup: &'a Cgroup,
     pub sabotage: Option<Sabotage>,
 }
 
-/// Makes the call, and commits `sabotage`. Returns the statuses and how many base pages migrated.
-fn send(
-    request: &Request,
-    allowed: &[i32],
-    sabotage: Option<Sabotage>,
-) -> Result<(Vec<i32>, usize), String> {
-    let migrated = || knob::field("/proc/vmstat", "pgmigrate_success") as usize;
-    let before = migrated();
-    let call::Outcome { returned, status } = call::move_pages2(
-        &request.pages,
-        &request.nodes,
-        request.mode_and_flags(),
-        request.batch,
-    );
-    let failed = status.iter().filter(|&&status| status < 0).count();
-    if returned != Ok(failed) {
-        return Err(format!(
-            "the call returned {returned:?} for {failed} failures"
-        ));
-    }
-
-    if let Some(sabotage) = sabotage {
-        let placed = request
-            .pages
-            .iter()
-            .zip(&status)
-            .filter(|(_, &node)| node >= 0);
-        let (pages, nodes): (Vec<usize>, Vec<i32>) = placed.unzip();
-        let other = |&node: &i32| allowed[usize::from(allowed[0] == node)];
-        let others = Vec::from_iter(nodes.iter().map(other));
-        if sabotage == Sabotage::Recopy {
-            for nodes in [&others, &nodes, &others, &nodes] {
-                call::move_pages(&pages, nodes);
-            }
-        } else if !pages.is_empty() {
-            call::move_pages(&pages[..1], &others[..1]);
-        }
-    }
-    Ok((status, migrated() - before))
-}
-
 impl Case<'_> {
-    pub fn run(&self, coverage: &mut Coverage) -> Result<(), String> {
-        let mut rng = Rng::with_seed(self.seed);
+    fn run(&self, seed: u64, coverage: &mut Coverage) -> Result<(), String> {
+        let mut rng = Rng::with_seed(seed);
         // In a quarter of the cases the cpuset forbids one node.
         let mut allowed = self.nodes.to_vec();
         if rng.u8(..4) == 0 {
@@ -211,7 +193,8 @@ impl Case<'_> {
             return Err("the two spaces were built differently".into());
         }
         let sabotage = self.sabotage.filter(|&kind| kind == Sabotage::Misplace);
-        let (status, copied) = send(request, allowed, sabotage)?;
+        let (status, cost) = Cost::of(|| send(request, allowed, sabotage));
+        let status = status?;
         let folios = Folios::new(space, request, allowed);
 
         let outvotable = outvotable(&folios);
@@ -240,7 +223,7 @@ impl Case<'_> {
                 *coverage.moved.entry(area.kind).or_default() += 1;
             }
         }
-        folios.check(&status, copied)?;
+        folios.check(&status, cost.copied)?;
         check_contents(space, request)?;
         for status in status {
             *coverage.statuses.entry(status).or_default() += 1;
@@ -257,9 +240,10 @@ impl Case<'_> {
         coverage: &mut Coverage,
     ) -> Result<(), String> {
         let sabotage = self.sabotage.filter(|&kind| kind != Sabotage::Misplace);
-        let (status, copied) = send(request, allowed, sabotage)?;
+        let (status, cost) = Cost::of(|| send(request, allowed, sabotage));
+        let status = status?;
         let folios = Folios::new(space, request, allowed);
-        folios.check(&status, copied)?;
+        folios.check(&status, cost.copied)?;
         check_contents(space, request)?;
 
         // The compared requests are seldom divided enough to give this status.

@@ -3,20 +3,25 @@
 //! A seed decides an address space and a request. The space is built twice, once for each call,
 //! and the statuses and the final location of every page must agree. A second request divides a
 //! third copy among the nodes. Both must report the truth, and copy nothing more than twice.
+//!
+//! The [`aimed`] cases have no such reference, and are held against the rules alone.
 
+mod aimed;
 mod compare;
 mod coverage;
 mod request;
+mod send;
 mod space;
 mod truth;
 
-use clap::{value_parser, Parser};
-use compare::{Case, Sabotage};
-use coverage::Coverage;
+use aimed::Aimed;
+use clap::{value_parser, Parser, ValueEnum};
+use compare::{Case, Compared};
 use move_pages2_numa::{pin_thread, preflight, Machine};
 use move_pages2_test_support::disk::{Ext4, Swap, DISK, SLOW_DISK};
 use move_pages2_test_support::knob::{self, Knob};
-use move_pages2_test_support::{cgroup::Cgroup, hugetlb::Pool};
+use move_pages2_test_support::{cgroup::Cgroup, in_guest};
+use send::Sabotage;
 use std::{error::Error, process::ExitCode};
 
 /// Compares move_pages2 with one move_pages call for each entry, on random address spaces.
@@ -25,68 +30,113 @@ use std::{error::Error, process::ExitCode};
 #[derive(Parser)]
 #[command(version)]
 struct Options {
+    /// The kind of cases
+    #[arg(long, value_enum, default_value = "compared")]
+    family: FamilyName,
     /// The first case's seed; each further case adds 1
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// The number of cases. From 50 on, they must also cover every status and kind of memory
+    /// The number of cases. From 50 on, they must also cover all that their family is meant to
     #[arg(long, default_value_t = 100, value_parser = value_parser!(u64).range(1..))]
     cases: u64,
+    /// Report a case that fails, and go on with the next
+    #[arg(long)]
+    keep_going: bool,
     /// Commit a fault after move_pages2, to show that the checks then fail
     #[arg(long, value_name = "FAULT", num_args = 0..=1, default_missing_value = "misplace")]
     sabotage: Option<Sabotage>,
 }
 
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum FamilyName {
+    /// Any kind of memory in any state, compared with move_pages
+    Compared,
+    /// The ends of rounds, aliases, folios with holes, and references that end in mid-call
+    Aimed,
+    /// The same memory and requests, with a full node among the targets
+    Full,
+}
+
+trait Family {
+    fn run(&mut self, seed: u64) -> Result<(), String>;
+    /// What the cases so far have met, and what they should have met and didn't.
+    fn coverage(&self) -> (String, Vec<String>);
+}
+
+type Outcome = Result<(), Box<dyn Error>>;
+
 const CASES_FOR_COVERAGE: u64 = 50;
 
-fn run(options: &Options) -> Result<(), Box<dyn Error>> {
+fn run_cases(options: &Options, mut family: impl Family) -> Outcome {
+    let name = options.family.to_possible_value().expect("a name");
+    let mut failed = 0;
+    for done in 0..options.cases {
+        if done > 0 && done % 25 == 0 {
+            eprintln!("{done} of {} cases", options.cases);
+        }
+        let seed = options.seed.wrapping_add(done);
+        if let Err(error) = family.run(seed) {
+            let name = name.get_name();
+            let error = format!("{error}\nrepeat it with --family {name} --seed {seed} --cases 1");
+            if !options.keep_going {
+                return Err(error.into());
+            }
+            println!("failed: {error}");
+            failed += 1;
+        }
+    }
+    let (met, gaps) = family.coverage();
+    println!("{met}");
+    if failed > 0 {
+        return Err(format!("{failed} of {} cases failed", options.cases).into());
+    }
+    if options.cases >= CASES_FOR_COVERAGE && !gaps.is_empty() {
+        return Err(format!("no case covered: {}", gaps.join("; ")).into());
+    }
+    println!("{} cases agree", options.cases);
+    Ok(())
+}
+
+fn run(options: &Options) -> Outcome {
     let topology = preflight(2)?;
-    // This refuses to run outside a guest, before any setting is touched.
-    let _swap = Swap::on(SLOW_DISK, 64);
-    let disk = &Ext4::on(DISK, 64);
+    if !in_guest() {
+        return Err(
+            "this overwrites disks and changes settings, so it runs only in a guest of ci/guest.sh"
+                .into(),
+        );
+    }
     println!("{}", Machine::read()?);
     // Nothing else may move, lock or merge pages, and both builds must come out alike.
     let _uncompacted = knob::no_compaction();
     let _quiet = [
         Knob::set(knob::NUMA_BALANCING, 0),
         Knob::set(knob::THP, "madvise"),
-        Knob::set(knob::THP_64K, "madvise"),
     ];
     let nodes: &Vec<_> = &topology
         .targets()
         .into_iter()
         .map(|node| node as i32)
         .collect();
-    let _pools: Vec<_> = nodes
-        .iter()
-        .map(|&node| Pool::new(node, space::MOST_HUGETLB))
-        .collect();
+    let (cpus, sabotage) = (&topology.allowed_cpus, options.sabotage);
+    pin_thread(cpus[0])?;
+
+    if options.family != FamilyName::Compared {
+        let fills_a_node = options.family == FamilyName::Full;
+        return run_cases(options, Aimed::new(nodes, cpus, sabotage, fills_a_node)?);
+    }
+    let _swap = Swap::on(SLOW_DISK, 64);
+    let disk = &Ext4::on(DISK, 64);
     let cgroup = &Cgroup::new("differential");
     cgroup.enter();
-    pin_thread(topology.allowed_cpus[0])?;
-
-    let mut coverage = Coverage::default();
-    for done in 0..options.cases {
-        if done > 0 && done % 25 == 0 {
-            eprintln!("{done} of {} cases", options.cases);
-        }
-        let seed = options.seed.wrapping_add(done);
-        let case = Case {
-            seed,
-            nodes,
-            disk,
-            cgroup,
-            sabotage: options.sabotage,
-        };
-        case.run(&mut coverage)
-            .map_err(|error| format!("{error}\nrepeat it with --seed {seed} --cases 1"))?;
-    }
-    println!("{coverage}");
-    let gaps = coverage.gaps(nodes);
-    if options.cases >= CASES_FOR_COVERAGE && !gaps.is_empty() {
-        return Err(format!("no case covered: {}", gaps.join(", ")).into());
-    }
-    println!("{} cases agree", options.cases);
-    Ok(())
+    // Entering a cpuset may widen the affinity again.
+    pin_thread(cpus[0])?;
+    let case = Case {
+        nodes,
+        disk,
+        cgroup,
+        sabotage,
+    };
+    run_cases(options, Compared::new(case))
 }
 
 fn main() -> ExitCode {

@@ -6,14 +6,16 @@ use move_pages2_test_support::{call, PAGE};
 use std::{fmt, slice::Iter};
 
 /// The kernel reads at least this many entries at a time.
-const ROUND: usize = 4096;
+pub const ROUND: usize = 4096;
 const DEFAULT_BATCH: usize = 512;
+const MOST_BATCH: usize = 65_536;
+const MOST_LIVE_BATCH: usize = 512;
 
 pub struct Request {
     pub pages: Vec<usize>,
     pub nodes: Vec<i32>,
     pub mode: i32,
-    pub live: bool,
+    pub flags: i32,
     pub batch: i32,
 }
 
@@ -24,6 +26,10 @@ fn node(rng: &mut Rng, nodes: &[i32]) -> i32 {
         1..=3 => rng.i32(0..=nodes[nodes.len() - 1] + 1),
         _ => nodes[rng.usize(..nodes.len())],
     }
+}
+
+pub fn flag(is_set: bool, value: i32) -> i32 {
+    i32::from(is_set) * value
 }
 
 fn odd_address(rng: &mut Rng) -> usize {
@@ -42,7 +48,7 @@ fn odd_address(rng: &mut Rng) -> usize {
 
 impl Request {
     pub fn mode_and_flags(&self) -> i32 {
-        self.mode | if self.live { call::LIVE } else { 0 }
+        self.mode | self.flags
     }
 
     pub fn new(rng: &mut Rng, space: &Space, nodes: &[i32]) -> Self {
@@ -88,7 +94,7 @@ impl Request {
             pages,
             nodes,
             mode: call::ALL_MODES[rng.usize(..4)],
-            live: rng.bool(),
+            flags: flag(rng.bool(), call::LIVE),
             batch: rng.i32(0..=1 << bits),
         }
     }
@@ -101,7 +107,7 @@ impl Request {
             pages: Vec::new(),
             nodes: Vec::new(),
             mode: call::ALL_MODES[rng.usize(..4)],
-            live: rng.bool(),
+            flags: flag(rng.bool(), call::LIVE),
             batch: if rng.bool() {
                 0
             } else {
@@ -143,17 +149,31 @@ impl Request {
         self.pages.iter().zip(&self.nodes)
     }
 
-    /// Where the kernel ends the first round of a long request: after whole batches, at least two.
-    pub fn round_len(&self) -> usize {
-        let batch = match self.batch {
+    /// Where the kernel may end the first round of a long request: after whole batches, at least
+    /// two. `LIVE` shortens a batch, and the reference leaves open which size counts here.
+    pub fn round_lens(&self) -> [usize; 2] {
+        let asked = match self.batch {
             0 => DEFAULT_BATCH,
-            batch => batch as usize,
+            batch => (batch as usize).min(MOST_BATCH),
         };
-        ROUND.next_multiple_of(batch).max(2 * batch)
+        let most = match self.flags & call::LIVE {
+            0 => MOST_BATCH,
+            _ => MOST_LIVE_BATCH,
+        };
+        [asked, asked.min(most)].map(|batch| ROUND.next_multiple_of(batch).max(2 * batch))
+    }
+
+    pub fn round_len(&self) -> usize {
+        self.round_lens()[0]
+    }
+
+    /// Two entries surely share a round if this is the same for both.
+    pub fn round_of(&self, entry: usize) -> [usize; 2] {
+        self.round_lens().map(|len| entry / len)
     }
 
     pub fn fits_one_round(&self) -> bool {
-        self.pages.len() <= self.round_len()
+        self.round_of(self.pages.len().saturating_sub(1)) == self.round_of(0)
     }
 
     pub fn is_consecutive(&self) -> bool {
