@@ -11,8 +11,9 @@ SETTINGS ?= distro
 soak_run = '$(BIN)/move-pages2-stress --pages $(PAGES) --small-pages $(SMALL_PAGES) --seed $(SEED) --settings $(SETTINGS)'
 
 # No TIMEOUT fits every PAGES. The program's own watchdog and the kernel's detect a hang.
+# A node needs a memory block that can go offline, and node 0 room for KASAN's shadow.
 soak: debug-kernel tools ## stress the debug kernel until PAGES=10000000 migrated (SMALL_PAGES=, SEED=, SETTINGS=distro|plain)
-	@TIMEOUT=0 NODE_MB=256 $(DEBUG_GUEST) $(soak_run)
+	@TIMEOUT=0 NODE_MB=512 $(DEBUG_GUEST) $(soak_run)
 
 soak-fast: kernel tools ## the same on the test kernel
-	@TIMEOUT=0 NODE_MB=256 $(GUEST) $(soak_run)
+	@TIMEOUT=0 NODE_MB=384 $(GUEST) $(soak_run)

@@ -5,7 +5,8 @@
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
 
-export NODE_MB=256 TOPOLOGY=tiered
+# Each node has three memory blocks, so that one of them can go offline.
+export NODE_MB=384 TOPOLOGY=tiered
 
 stress() { ci/guest.sh "$(printf '%q ' "$BIN/move-pages2-stress" "$@")"; }
 
@@ -22,6 +23,8 @@ fi
 check "stress: the test kernel" stress --seconds 10 --settings distro --seed 3
 caught lost-write "Small slot 0, page .* holds"
 caught pool-write "pool's page .* lost a write"
+caught crowd-write "a crowded Small page holds"
+caught soft-dirty "lost a soft-dirty bit"
 caught snapshot "snapshot changed"
 caught stale-read "stale read"
 caught leak "did not come back"

@@ -61,10 +61,12 @@ pub enum Lane {
     Mem,
     /// Its version is raised after the write, and other threads read it.
     Told,
+    /// Its writer looks at the soft-dirty bit afterwards.
+    Tracked,
 }
 
 impl Lane {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::First,
         Self::Last,
         Self::Middle,
@@ -73,6 +75,7 @@ impl Lane {
         Self::Futex,
         Self::Mem,
         Self::Told,
+        Self::Tracked,
     ];
 
     pub fn words(self) -> Range<usize> {
@@ -85,6 +88,7 @@ impl Lane {
             Self::Futex => 3..4,
             Self::Mem => 4..5,
             Self::Told => 5..6,
+            Self::Tracked => 6..7,
         }
     }
 }

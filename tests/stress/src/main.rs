@@ -2,10 +2,13 @@
 //!
 //! A supervisor sets the machine up, watches one worker process and checks what that leaves
 //! behind. The worker's threads, the actors, all work on one arena whose every word is known.
-//! Before that, several processes do the like to a pool of shared memory.
+//! Before that, a crowd of movers contends over a few pages of each kind, and several processes
+//! race on a pool of shared memory.
 
 mod actors;
 mod arena;
+mod crowd;
+mod filler;
 mod hinting;
 mod pool;
 mod probe;
@@ -61,6 +64,10 @@ enum Sabotage {
     Snapshot,
     /// Count a write to a shared pool without making it
     PoolWrite,
+    /// The same to a page that a crowd of movers contends over
+    CrowdWrite,
+    /// Clear the soft-dirty bits of written pages
+    SoftDirty,
     /// Take a read for one version older than it is
     StaleRead,
     /// Keep memory after the run

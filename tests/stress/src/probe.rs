@@ -4,11 +4,12 @@ use crate::arena::SLOT_PAGES;
 use move_pages2_test_support::PAGE;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::{thread, time::Duration};
+use std::{ops::Range, thread, time::Duration};
 
 // See Documentation/admin-guide/mm/pagemap.rst.
 const PRESENT: u64 = 1 << 63;
 const SWAPPED: u64 = 1 << 62;
+const SOFT_DIRTY: u64 = 1 << 55;
 const FRAME: u64 = (1 << 55) - 1;
 const SWAP_TYPE_BITS: u32 = 5;
 const KPF_LOCKED: u64 = 1 << 0;
@@ -73,6 +74,17 @@ impl Probe {
             .filter_map(swap_entry)
             .filter(|&(kind, _)| kind == 0)
             .count()
+    }
+
+    pub fn soft_dirty(&self, address: usize, pages: usize) -> usize {
+        let entries = self.entries(address, pages);
+        entries.filter(|entry| entry & SOFT_DIRTY != 0).count()
+    }
+
+    /// Whether one of the `frames` is present in the slot at `address`.
+    pub fn maps_any(&self, address: usize, frames: &Range<u64>) -> bool {
+        self.entries(address, SLOT_PAGES)
+            .any(|entry| entry & PRESENT != 0 && frames.contains(&(entry & FRAME)))
     }
 
     /// Waits a little for one of the pages to be in mid-migration.

@@ -1,14 +1,16 @@
 //! Sets the machine up, watches the worker for hangs, and checks that everything comes back.
 
 use crate::actors::ACTORS;
+use crate::filler::Filler;
 use crate::tally::{Tally, EVENTS};
 use crate::worker::{self, Stage};
-use crate::{hinting, pool, Options, Sabotage, Settings};
+use crate::{crowd, hinting, pool, Options, Sabotage, Settings};
 use move_pages2_numa::{preflight, Machine};
 use move_pages2_test_support::disk::{Ext4, Swap, DISK, SLOW_DISK};
 use move_pages2_test_support::knob::{self, Knob};
 use move_pages2_test_support::process::{Child, Ending};
 use move_pages2_test_support::{cgroup::Cgroup, hugetlb::Pool, PAGE};
+use move_pages2_test_support::{offline::Block, poison::Poison};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 use std::{error::Error, fs, hint::black_box, thread};
@@ -50,6 +52,10 @@ fn hugetlb_pools() -> [u64; 4] {
         .map(|name| knob::field("/proc/meminfo", &format!("HugePages_{name}")))
 }
 
+fn hugetlb_kib() -> i64 {
+    knob::field("/proc/meminfo", "Hugetlb") as i64
+}
+
 /// Gives the kernel time to finish freeing, then takes the last answer.
 fn eventually(patience: Duration, check: impl Fn() -> Outcome) -> Outcome {
     let start = Instant::now();
@@ -79,7 +85,8 @@ fn show_threads(worker: &Child) {
     }
 }
 
-fn watch(mut worker: Child, tally: &Tally, patience: Duration) -> Outcome {
+fn watch(mut worker: Child, stage: Stage, patience: Duration) -> Outcome {
+    let (tally, mut filler) = (stage.tally, Filler::new(stage.last_node()));
     let start = Instant::now();
     let mut beats = vec![(0, start); ACTORS.len()];
     let mut reported = start;
@@ -89,6 +96,7 @@ fn watch(mut worker: Child, tally: &Tally, patience: Duration) -> Outcome {
             Some(ending) => return Err(format!("the worker failed: {ending:?}").into()),
             None => thread::sleep(Duration::from_millis(250)),
         }
+        filler.tend(tally)?;
         for ((actor, beat), last) in ACTORS.iter().zip(&tally.beats).zip(&mut beats) {
             let beat = beat.load(SeqCst);
             if beat != last.0 {
@@ -123,6 +131,7 @@ fn stress(
     options: &Options,
     nodes: &[i32],
     tally: &Tally,
+    (poison, block): (&Poison, &Block),
     patience: Duration,
 ) -> Outcome<Vec<&'static str>> {
     let _swap = Swap::on(DISK, 256);
@@ -136,19 +145,16 @@ fn stress(
     ];
     let before = watched.map(knob::vmstat);
     let start = Instant::now();
-    let outcome = watch(
-        Child::fork(|| {
-            worker::run(Stage {
-                options,
-                nodes,
-                tally,
-                cgroup,
-                disk,
-            })
-        }),
+    let stage = Stage {
+        options,
+        nodes,
         tally,
-        patience,
-    );
+        cgroup,
+        disk,
+        poison,
+        block,
+    };
+    let outcome = watch(Child::fork(|| worker::run(stage)), stage, patience);
     if outcome.is_err() {
         // A failed worker leaves its children behind.
         cgroup.set("cgroup.kill", 1);
@@ -199,9 +205,19 @@ pub fn run(options: &Options) -> Outcome {
         options.seed
     );
     let _settings = apply(options.settings);
-    let _pools: Vec<_> = nodes.iter().map(|&node| Pool::new(node, 4)).collect();
+    let block = Block::movable(nodes[nodes.len() - 1]);
+    let poison = Poison::allow();
     let tally = Tally::shared();
-    let (free_before, pools_before) = (free_kib(&nodes), hugetlb_pools());
+    let free_before = free_kib(&nodes) + hugetlb_kib();
+
+    if matches!(options.sabotage, None | Some(Sabotage::CrowdWrite)) {
+        crowd::run(options, &nodes, tally)?;
+    }
+    // Offlining would dissolve the pages of a pool, so none may lie in the block.
+    block.offline(patience)?;
+    let _pools: Vec<_> = nodes.iter().map(|&node| Pool::new(node, 4)).collect();
+    block.online();
+    let (free_before, pools_before) = (free_before - hugetlb_kib(), hugetlb_pools());
 
     if options.settings == Settings::Distro {
         let check = || {
@@ -216,11 +232,16 @@ pub fn run(options: &Options) -> Outcome {
         )?;
     }
     pool::run(options, &nodes, tally)?;
-    let unseen = stress(options, &nodes, tally, patience)?;
+    let unseen = stress(options, &nodes, tally, (&poison, &block), patience)?;
 
     let _leak = (options.sabotage == Some(Sabotage::Leak))
         .then(|| black_box(vec![1u8; 2048 * SLACK_KIB as usize]));
     eventually(patience.min(Duration::from_secs(20)), || {
+        let poisoned = poison.cure();
+        require(
+            poisoned == 0,
+            format!("{poisoned} frames are still poisoned"),
+        )?;
         let (isolated, pools, lost) = (
             knob::isolated_pages(),
             hugetlb_pools(),

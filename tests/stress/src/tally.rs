@@ -1,6 +1,6 @@
 //! What the run has achieved, in memory that all its processes share.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::{mem, ptr};
 
 macro_rules! events {
@@ -55,6 +55,17 @@ events! {
     Compaction "compactions that isolated pages",
     MovePages "pages placed by move_pages",
     Cpuset "cpuset changes",
+    NoRoom "entries that a full node refused",
+    SoftDirty "soft-dirty bits cleared, and seen set after a write",
+    SoftOffline "frames soft-offlined",
+    Offline "offlinings of a memory block in use",
+    CrowdSmall "crowd: calls during one in another mode, on small pages",
+    Crowd64K "crowd: the same on 64 KiB folios",
+    CrowdThp "crowd: the same on a transparent huge page",
+    CrowdTmpfs "crowd: the same on tmpfs pages",
+    CrowdHugetlb "crowd: the same on a hugetlb page",
+    CrowdScarce "crowd: the same on the only hugetlb page",
+    CrowdZeroed "crowd: lanes that SYNC_NO_COPY zeroed",
     PoolSmall "shared pool: small pages placed",
     PoolHugetlb "shared pool: hugetlb pages placed",
     PoolWrite "shared pool: checked counter writes",
@@ -70,6 +81,9 @@ pub struct Tally {
     counts: [AtomicU64; EVENTS.len()],
     /// Each thread adds 1 when it begins an operation and 1 when it ends it.
     pub beats: [AtomicU64; MOST_THREADS],
+    /// The worker's wish, and the supervisor's answer.
+    pub wants_full_node: AtomicBool,
+    pub has_full_node: AtomicBool,
 }
 
 impl Tally {
@@ -90,7 +104,7 @@ impl Tally {
             )
         };
         assert_ne!(memory, libc::MAP_FAILED, "no memory for the tally");
-        // SAFETY: Zeroes are valid counters, and the mapping is never removed.
+        // SAFETY: Zeroes are valid counters and flags, and the mapping is never removed.
         unsafe { &*memory.cast() }
     }
 

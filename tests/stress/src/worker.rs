@@ -7,6 +7,7 @@ use crate::tally::{Event, Tally};
 use crate::{Options, Sabotage, Settings};
 use fastrand::Rng;
 use move_pages2_test_support::{cgroup::Cgroup, disk::Ext4, succeed, HUGE_PAGE};
+use move_pages2_test_support::{offline::Block, poison::Poison};
 use std::fs::{self, File};
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
@@ -21,9 +22,16 @@ pub enum Phase {
     /// Only `move_pages2` migrates, and the mappings change under it.
     Remapping,
     Everything,
+    /// Nearly everything, while the last node has no room.
+    FullNode,
 }
 
-const PHASES: [Phase; 3] = [Phase::NoMmapWriter, Phase::Remapping, Phase::Everything];
+const PHASES: [Phase; 4] = [
+    Phase::NoMmapWriter,
+    Phase::Remapping,
+    Phase::Everything,
+    Phase::FullNode,
+];
 const PHASE_TIME: Duration = Duration::from_secs(3);
 const NAP: Duration = Duration::from_millis(50);
 const NONE: usize = usize::MAX;
@@ -38,6 +46,15 @@ pub struct Stage<'a> {
     pub tally: &'a Tally,
     pub cgroup: &'a Cgroup,
     pub disk: &'a Ext4,
+    pub poison: &'a Poison,
+    /// It belongs to the last node.
+    pub block: &'a Block,
+}
+
+impl Stage<'_> {
+    pub fn last_node(&self) -> i32 {
+        self.nodes[self.nodes.len() - 1]
+    }
 }
 
 pub struct World<'a> {
@@ -144,13 +161,27 @@ impl World<'_> {
         }
     }
 
+    /// Any node, but most often one that is full.
     pub fn node(&self, rng: &mut Rng) -> i32 {
+        if rng.bool() && self.stage.tally.has_full_node.load(SeqCst) {
+            return self.stage.last_node();
+        }
         self.stage.nodes[rng.usize(..self.stage.nodes.len())]
     }
 
     /// Whether only the actors of `phase` are at work.
     pub fn is_in(&self, phase: Phase) -> bool {
         PHASES.get(self.settled.load(SeqCst)) == Some(&phase)
+    }
+
+    /// Draws the movers to `slot` while `operation` runs.
+    pub fn wanted_during<T>(&self, slot: &Slot, operation: impl FnOnce() -> T) -> T {
+        self.wanted.store(slot.number, SeqCst);
+        let result = operation();
+        let _ = self
+            .wanted
+            .compare_exchange(slot.number, NONE, SeqCst, SeqCst);
+        result
     }
 
     /// Draws the movers to `pages`, and runs `operation` when some of them are in mid-migration.
@@ -161,17 +192,16 @@ impl World<'_> {
         pages: &Range<usize>,
         operation: impl FnOnce() -> T,
     ) -> (T, bool) {
-        self.wanted.store(slot.number, SeqCst);
-        set_urgent(true);
-        let migrating = self
-            .probe
-            .await_migration(slot.address(pages.start), pages.len());
-        let result = operation();
-        let hit = migrating.is_some_and(|page| self.probe.still(page));
-        set_urgent(false);
-        let _ = self
-            .wanted
-            .compare_exchange(slot.number, NONE, SeqCst, SeqCst);
+        let (result, hit) = self.wanted_during(slot, || {
+            set_urgent(true);
+            let migrating = self
+                .probe
+                .await_migration(slot.address(pages.start), pages.len());
+            let result = operation();
+            let hit = migrating.is_some_and(|page| self.probe.still(page));
+            set_urgent(false);
+            (result, hit)
+        });
         (
             result,
             hit && slot.kind == Kind::Small && self.is_in(Phase::Remapping),
@@ -219,6 +249,15 @@ impl World<'_> {
         self.settled.store(phase, SeqCst);
     }
 
+    /// Has the supervisor fill the last node, or empty it.
+    fn set_full(&self, full: bool) {
+        let tally = self.stage.tally;
+        tally.wants_full_node.store(full, SeqCst);
+        while tally.has_full_node.load(SeqCst) != full {
+            thread::sleep(NAP);
+        }
+    }
+
     /// Goes through the phases until the goals are met. Events that never come end it too,
     /// and the supervisor then names them.
     fn conduct(&self) {
@@ -228,7 +267,9 @@ impl World<'_> {
         let mut overtime = None;
         for phase in (0..PHASES.len()).cycle() {
             self.enter(phase);
+            self.set_full(PHASES[phase] == Phase::FullNode);
             thread::sleep(PHASE_TIME);
+            self.set_full(false);
             if tally.pages() != progress.0 {
                 progress = (tally.pages(), Instant::now());
             }
@@ -257,14 +298,18 @@ impl World<'_> {
     }
 }
 
-pub fn run(stage: Stage) {
-    // The first failure ends all threads, before its cause is trampled.
+/// The first failure then ends all threads, before its cause is trampled.
+pub fn exit_on_panic() {
     let report = panic::take_hook();
     panic::set_hook(Box::new(move |failure| {
         report(failure);
         // SAFETY: `_exit` has no preconditions.
         unsafe { libc::_exit(1) }
     }));
+}
+
+pub fn run(stage: Stage) {
+    exit_on_panic();
     stage.cgroup.enter();
     fix_heap();
     let world = &World {

@@ -1,12 +1,16 @@
 //! The worker's threads. Each repeats one operation, and panics if it finds a fault.
 
 mod coherence;
+mod frames;
 mod kernel_writers;
 mod mappings;
 mod movers;
 mod pressure;
 mod processes;
+mod tracking;
 mod writers;
+
+pub use movers::checked_call_in;
 
 use crate::arena::Lane;
 use crate::tally::MOST_THREADS;
@@ -19,15 +23,23 @@ pub struct Actor {
     /// The mean rest between two operations.
     pub pause_ms: u64,
     /// Those that never rest, but for one, give way to those that must act at the right moment.
+    /// A long operation gets ahead too, since the next phase waits for it.
     pub nice: i32,
     pub step: fn(&World, &mut Rng),
 }
 
-const ALWAYS: &[Phase] = &[Phase::NoMmapWriter, Phase::Remapping, Phase::Everything];
+const ALWAYS: &[Phase] = &[
+    Phase::NoMmapWriter,
+    Phase::Remapping,
+    Phase::Everything,
+    Phase::FullNode,
+];
 /// Takes the mmap lock for reading at most.
-const READER: &[Phase] = &[Phase::NoMmapWriter, Phase::Everything];
-const REMAPPER: &[Phase] = &[Phase::Remapping, Phase::Everything];
-const OTHER: &[Phase] = &[Phase::Everything];
+const READER: &[Phase] = &[Phase::NoMmapWriter, Phase::Everything, Phase::FullNode];
+const REMAPPER: &[Phase] = &[Phase::Remapping, Phase::Everything, Phase::FullNode];
+const OTHER: &[Phase] = &[Phase::Everything, Phase::FullNode];
+/// Takes memory away, so the other nodes must have room.
+const EVICTOR: &[Phase] = &[Phase::Everything];
 
 const fn actor(
     name: &'static str,
@@ -80,7 +92,13 @@ pub const ACTORS: &[Actor] = &[
     actor("writeback", READER, 50, pressure::writeback),
     actor("compaction", READER, 500, pressure::compact),
     actor("move_pages", READER, 100, movers::move_pages),
-    actor("cpuset", OTHER, 1000, pressure::cpuset),
+    actor("cpuset", EVICTOR, 1000, pressure::cpuset),
+    actor("soft-dirty", REMAPPER, 300, tracking::soft_dirty),
+    actor("soft offline", READER, 200, frames::soft_offline),
+    Actor {
+        nice: -10,
+        ..actor("offline", EVICTOR, 1000, frames::offline_block)
+    },
 ];
 
 const _: () = assert!(ACTORS.len() <= MOST_THREADS);

@@ -34,7 +34,12 @@ pub fn checked_call(rng: &mut Rng, pages: &[usize], nodes: &[i32]) -> (i32, Vec<
 }
 
 /// Makes the call with any flags, and checks all that holds however it races.
-fn checked_call_in(mode: i32, rng: &mut Rng, pages: &[usize], nodes: &[i32]) -> (i32, Vec<i32>) {
+pub fn checked_call_in(
+    mode: i32,
+    rng: &mut Rng,
+    pages: &[usize],
+    nodes: &[i32],
+) -> (i32, Vec<i32>) {
     let flags = FLAGS.iter().filter(|flag| rng.u8(..flag.2) == 0);
     let mode = flags.fold(mode, |mode, flag| mode | flag.0);
     let batch = random_batch(rng, pages.len());
@@ -208,6 +213,15 @@ fn migrate(world: &World, rng: &mut Rng, entries: &[Entry]) {
     );
     for (flag, event, _) in FLAGS {
         world.count(event, (mode & flag != 0).into());
+    }
+
+    if world.stage.tally.has_full_node.load(SeqCst) {
+        let is_refused =
+            |&(&node, &status): &(&i32, &i32)| node == world.stage.last_node() && status == -ENOMEM;
+        world.count(
+            Event::NoRoom,
+            nodes.iter().zip(&status).filter(is_refused).count(),
+        );
     }
 
     for ((entry, before), status) in entries.iter().zip(before).zip(status) {

@@ -1,0 +1,46 @@
+//! Threads that make the kernel give up page frames: one at a time, or a whole memory block.
+//!
+//! The two take turns. A block that comes back online has forgotten which of its frames were
+//! poisoned, and the kernel's count of them would stay up for ever.
+
+use crate::arena::{some_pages, DIVISIBLE};
+use crate::tally::Event;
+use crate::worker::World;
+use fastrand::Rng;
+use move_pages2_test_support::poison::poisoned_pages;
+use std::sync::Mutex;
+use std::time::Duration;
+
+static TURN: Mutex<()> = Mutex::new(());
+
+/// Spares hugetlb pages: each would leave its pool, whose size the run checks.
+pub fn soft_offline(world: &World, rng: &mut Rng) {
+    let Ok(_turn) = TURN.try_lock() else { return };
+    let slot = world.slot(rng, DIVISIBLE);
+    let _shared = slot.lock.read();
+    let (pages, before) = (some_pages(rng, 4), poisoned_pages());
+    world.wanted_during(slot, || {
+        for page in pages {
+            // It refuses a page that is being moved.
+            let _ = world.stage.poison.soft_offline(slot.address(page));
+        }
+    });
+    let retired = poisoned_pages().saturating_sub(before);
+    world.count(Event::SoftOffline, retired as usize);
+}
+
+pub fn offline_block(world: &World, _: &mut Rng) {
+    let (_turn, block) = (TURN.lock(), world.stage.block);
+    if world.stage.poison.cure() > 0 {
+        return;
+    }
+    let holds_pages = |slot| world.probe.maps_any(slot, &block.frames());
+    let is_in_use = world.slots.iter().any(|slot| holds_pages(slot.address(0)));
+    let limit = Duration::from_secs(world.stage.options.patience) / 4;
+    if block.offline(limit).is_ok() {
+        let left = world.slots.iter().find(|slot| holds_pages(slot.address(0)));
+        assert!(left.is_none(), "a slot maps a frame that is offline");
+        block.online();
+        world.count(Event::Offline, is_in_use.into());
+    }
+}

@@ -1,0 +1,296 @@
+//! Unprivileged threads that all write and move the same few pages, each call in any mode and with
+//! any flags. So a page often has two movers that take different ways through the kernel.
+//!
+//! Each thread has a lane: two words, far apart, of every watched page. Mode 3 may zero a private
+//! page at any moment of its call, so a lane holds its last value or, after such a call, zeroes.
+
+use crate::actors::checked_call_in;
+use crate::tally::{Event, Tally};
+use crate::{worker, Options, Sabotage};
+use fastrand::Rng;
+use move_pages2_numa::{Mapping, PageKind};
+use move_pages2_test_support::call::{self, ALL_MODES, COPYING_MODES, SYNC_NO_COPY};
+use move_pages2_test_support::knob::{self, Knob};
+use move_pages2_test_support::process::{become_nobody, Child, Ending};
+use move_pages2_test_support::{hugetlb::Pool, wait_until, HUGE_PAGE, PAGE};
+use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
+use std::thread;
+use std::time::{Duration, Instant};
+
+const MOVERS: usize = 3;
+const WATCHED_PAGES: usize = 8;
+const WORDS: usize = PAGE / 8;
+/// A mover's mode between its calls.
+const IDLE: i32 = -1;
+/// After this long the memory is made anew, since a race may have split its folios.
+const BOUT: Duration = Duration::from_millis(250);
+
+/// The memory over which the movers contend.
+struct Prize {
+    kind: PageKind,
+    bytes: usize,
+    /// Counts the calls that began during another one in a different mode.
+    event: Event,
+    /// The hugetlb pages of the first node, and of each other. Without a free one, a move makes a
+    /// temporary page and frees the old one, which leaves the other movers more time to step in.
+    pools: [u64; 2],
+    /// Its part of the time.
+    share: u32,
+}
+
+const fn prize(kind: PageKind, bytes: usize, event: Event) -> Prize {
+    Prize {
+        kind,
+        bytes,
+        event,
+        pools: [0, 0],
+        share: 1,
+    }
+}
+
+const PRIZES: [Prize; 6] = [
+    prize(PageKind::Small, 8 * PAGE, Event::CrowdSmall),
+    prize(PageKind::Thp64k, 32 * PAGE, Event::Crowd64K),
+    prize(PageKind::Thp, HUGE_PAGE, Event::CrowdThp),
+    prize(PageKind::Shared, 8 * PAGE, Event::CrowdTmpfs),
+    Prize {
+        pools: [2, 2],
+        ..prize(PageKind::Hugetlb, HUGE_PAGE, Event::CrowdHugetlb)
+    },
+    Prize {
+        pools: [1, 0],
+        share: 3,
+        ..prize(PageKind::Hugetlb, HUGE_PAGE, Event::CrowdScarce)
+    },
+];
+
+struct Crowd<'a> {
+    prize: &'a Prize,
+    options: &'a Options,
+    nodes: &'a [i32],
+    tally: &'a Tally,
+    pages: Vec<usize>,
+    modes: [AtomicI32; MOVERS],
+    /// The calls that may zero a page.
+    discards_begun: AtomicU64,
+    discards_ended: AtomicU64,
+}
+
+/// What a mover has last written to its lane.
+struct Written {
+    lane: usize,
+    version: u64,
+    /// How many calls that may zero a page had ended before that.
+    discards_ended: u64,
+}
+
+impl Written {
+    /// In the order of writing.
+    fn words(&self, page: usize) -> [*mut u64; 2] {
+        [self.lane, WORDS - 1 - self.lane].map(|index| (page + index * 8) as _)
+    }
+
+    /// Tells a word from those of other pages, lanes and times.
+    fn value(&self, page: usize) -> u64 {
+        ((page / PAGE % 1024 + 1) << 48 | self.lane << 40) as u64 + self.version
+    }
+}
+
+impl Crowd<'_> {
+    fn watched(&self) -> impl Iterator<Item = usize> + '_ {
+        let step = self.pages.len() / WATCHED_PAGES;
+        self.pages.iter().copied().step_by(step)
+    }
+
+    fn write(&self, lane: usize, version: u64) -> Written {
+        let discards_ended = self.discards_ended.load(SeqCst);
+        let written = Written {
+            lane,
+            version,
+            discards_ended,
+        };
+        if self.options.sabotage == Some(Sabotage::CrowdWrite) && version > 1 {
+            return written;
+        }
+        for page in self.watched() {
+            for word in written.words(page) {
+                // SAFETY: The page is mapped, and only this thread uses the word.
+                unsafe { word.write_volatile(written.value(page)) };
+            }
+        }
+        written
+    }
+
+    fn check(&self, written: &Written) {
+        for page in self.watched() {
+            let ([early, late], due) = (written.words(page), written.value(page));
+            // SAFETY: As in `write`.
+            let (late, early) = unsafe { (late.read_volatile(), early.read_volatile()) };
+            let may_be_zero = self.discards_begun.load(SeqCst) > written.discards_ended;
+            // Whatever has zeroed the later word has zeroed the earlier one too.
+            let is_zeroed = early == 0 && [0, due].contains(&late);
+            assert!(
+                [early, late] == [due; 2] || (may_be_zero && is_zeroed),
+                "a crowded {:?} page holds {early:#x} and {late:#x}, and not {due:#x}",
+                self.prize.kind
+            );
+            self.tally.add(Event::CrowdZeroed, is_zeroed.into());
+        }
+    }
+
+    /// Mostly names every page, without which mode 3 would copy a large folio.
+    fn send(&self, rng: &mut Rng, lane: usize, mode: i32, node: i32) {
+        let pages = match rng.u8(..4) == 0 || self.prize.kind == PageKind::Hugetlb {
+            true => &self.pages[rng.usize(..self.pages.len())..][..1],
+            false => &self.pages[..],
+        };
+        let discards = u64::from(mode == SYNC_NO_COPY && self.prize.kind != PageKind::Shared);
+        self.modes[lane].store(mode, SeqCst);
+        let is_rival = |other: &AtomicI32| ![IDLE, mode].contains(&other.load(SeqCst));
+        self.tally
+            .add(self.prize.event, self.modes.iter().any(is_rival).into());
+        self.discards_begun.fetch_add(discards, SeqCst);
+        checked_call_in(mode, rng, pages, &vec![node; pages.len()]);
+        self.discards_ended.fetch_add(discards, SeqCst);
+        self.modes[lane].store(IDLE, SeqCst);
+    }
+
+    /// Sends the pages round the nodes.
+    fn contend(&self, mut rng: Rng, lane: usize, modes: &[i32]) -> Written {
+        let start = Instant::now();
+        let mut nodes = self.nodes.iter().cycle().skip(lane);
+        let mut written = self.write(lane, 1);
+        while start.elapsed() < BOUT {
+            let mode = modes[rng.usize(..modes.len())];
+            self.send(&mut rng, lane, mode, *nodes.next().expect("a node"));
+            self.check(&written);
+            // A writer sleeps while its page moves. A mover that only calls comes right after.
+            if rng.bool() {
+                written = self.write(lane, written.version + 1);
+            }
+        }
+        written
+    }
+
+    /// Now that nobody contends, the pages move, and hold nothing but the lanes.
+    fn check_aftermath(&self, last: &[Written]) {
+        for &node in &self.nodes[..2] {
+            let nodes = vec![node; self.pages.len()];
+            wait_until("the crowded pages move again", || {
+                let mode = call::SYNC | call::POPULATE;
+                let status = call::move_pages2(&self.pages, &nodes, mode, 0).status;
+                status == nodes && call::locations(&self.pages) == nodes
+            });
+        }
+        last.iter().for_each(|written| self.check(written));
+        for word in self.watched().flat_map(|page| {
+            (MOVERS..WORDS - MOVERS).map(move |index| (page + index * 8) as *const u64)
+        }) {
+            // SAFETY: The page is mapped.
+            let found = unsafe { word.read_volatile() };
+            assert_eq!(found, 0, "a crowded page holds what nobody wrote");
+        }
+    }
+
+    fn race(&self, rng: &mut Rng) {
+        // Without mode 3, no write may be lost at all.
+        let modes: &[i32] = match rng.u8(..4) {
+            0 => &COPYING_MODES,
+            1 => &ALL_MODES,
+            _ => &[
+                call::ASYNC,
+                call::SYNC_LIGHT,
+                call::SYNC,
+                SYNC_NO_COPY,
+                SYNC_NO_COPY,
+                SYNC_NO_COPY,
+            ],
+        };
+        let last = thread::scope(|scope| {
+            let movers = Vec::from_iter((0..MOVERS).map(|lane| {
+                let rng = rng.fork();
+                scope.spawn(move || self.contend(rng, lane, modes))
+            }));
+            Vec::from_iter(
+                movers
+                    .into_iter()
+                    .map(|mover| mover.join().expect("a mover")),
+            )
+        });
+        self.check_aftermath(&last);
+    }
+}
+
+impl Prize {
+    fn memory(&self, node: i32) -> Mapping {
+        let memory = match self.kind {
+            // The one page of a pool stays on the node to which it was last moved.
+            PageKind::Hugetlb => Mapping::new(self.bytes, self.kind),
+            kind => Mapping::on_node(self.bytes, kind, node as u32),
+        };
+        let memory = memory.expect("memory");
+        assert!(memory.is_whole(self.kind).expect("smaps"), "no huge page");
+        memory
+    }
+
+    /// Holds bouts for `time`, and until movers have met and mode 3 has had an effect.
+    fn contest(&self, options: &Options, nodes: &[i32], tally: &Tally, time: Duration) {
+        let (start, mut rng) = (Instant::now(), Rng::with_seed(options.seed));
+        let zeroed_before = tally.get(Event::CrowdZeroed);
+        let was_zeroed =
+            || self.kind == PageKind::Shared || tally.get(Event::CrowdZeroed) > zeroed_before;
+        while start.elapsed() < time || tally.get(self.event) == 0 || !was_zeroed() {
+            let memory = self.memory(nodes[rng.usize(..nodes.len())]);
+            let crowd = Crowd {
+                prize: self,
+                options,
+                nodes,
+                tally,
+                pages: memory.pages().into_iter().map(|page| page as _).collect(),
+                modes: [IDLE; MOVERS].map(AtomicI32::new),
+                discards_begun: 0.into(),
+                discards_ended: 0.into(),
+            };
+            crowd.race(&mut rng);
+        }
+    }
+}
+
+/// Contends over each kind of page, for half of the run's time in all.
+pub fn run(options: &Options, nodes: &[i32], tally: &Tally) -> Result<(), String> {
+    let _large_folios = Knob::set(knob::THP_64K, "madvise");
+    let shares: u32 = PRIZES.iter().map(|prize| prize.share).sum();
+    for prize in &PRIZES {
+        let pool = |&node| Pool::new(node, prize.pools[usize::from(node != nodes[0])]);
+        let pools = Vec::from_iter(nodes.iter().map(pool));
+        let counts = || {
+            let sum = |count: fn(&Pool) -> u64| pools.iter().map(count).sum::<u64>();
+            [sum(Pool::total), sum(Pool::free)]
+        };
+        let (before, start) = (counts(), Instant::now());
+        let time = Duration::from_secs(options.seconds) / 2 * prize.share / shares;
+        let mut child = Child::fork(|| {
+            worker::exit_on_panic();
+            become_nobody();
+            prize.contest(options, nodes, tally, time);
+        });
+        while child.poll().is_none() {
+            if start.elapsed() > time + Duration::from_secs(options.patience.max(60)) {
+                // Said here, since a hung mover may never die.
+                eprintln!("error: a crowd on {:?} pages hung", prize.kind);
+                return Err("a crowd hung".into());
+            }
+            thread::sleep(Duration::from_millis(20));
+        }
+        match child.wait() {
+            Ending::Exit(0) => wait_until("the hugetlb pools are whole", || counts() == before),
+            ending => {
+                return Err(format!(
+                    "a crowd on {:?} pages failed: {ending:?}",
+                    prize.kind
+                ))
+            }
+        }
+    }
+    Ok(())
+}
