@@ -6,6 +6,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 
+use crate::disk::run;
 use crate::process::handle_signal;
 use crate::{knob, PAGE};
 
@@ -36,10 +37,10 @@ pub struct Poison {
 impl Poison {
     /// Also handles `SIGBUS` from now on. One that no method here causes still kills.
     pub fn allow() -> Self {
-        assert!(
-            fs::exists(INJECTOR).unwrap(),
-            "CONFIG_HWPOISON_INJECT is needed"
-        );
+        if !fs::exists(INJECTOR).unwrap() {
+            // Distros build it as a module.
+            run("modprobe", &["hwpoison-inject"]).expect("CONFIG_HWPOISON_INJECT");
+        }
         handle_signal(libc::SIGBUS, on_bus_error);
         Self {
             before: poisoned_pages(),

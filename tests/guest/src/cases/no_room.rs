@@ -11,7 +11,7 @@ use support::call::{
 use support::disk::{Ext4, DISK};
 use support::hugetlb::Pool;
 use support::knob::{self, Knob};
-use support::{succeed, HUGE_PAGE, PAGE};
+use support::{HUGE_PAGE, PAGE};
 
 use super::populate::place;
 use crate::rig::check::{assert_achievable, assert_all, assert_true_report, expect_moved};
@@ -19,6 +19,7 @@ use crate::rig::folios::{in_turns, whole};
 use crate::rig::full::{free_pages, FullNode, HugeFrames};
 use crate::rig::region::{Kind, Region};
 
+use crate::rig::threads::bind_memory;
 use crate::rig::{Random, FAR, HOME, NEAR, ROUND, SUBPAGES};
 
 tests!(Core: [
@@ -237,16 +238,9 @@ fn hugetlb_page_is_tried_once_in_any_order() {
     }
 }
 
-fn bind_to(policy: i32, mask: u64) {
-    // SAFETY: the kernel only reads the mask.
-    succeed("set_mempolicy", unsafe {
-        libc::syscall(libc::SYS_set_mempolicy, policy, &mask, 64)
-    });
-}
-
 fn populate_gets_huge_pages_from_clean_cache() {
-    const FOLIOS: usize = 32;
-    const ROOM: usize = 3 * FOLIOS * SUBPAGES;
+    const FOLIOS: usize = 48;
+    const ROOM: usize = 2 * FOLIOS * SUBPAGES;
     let _defrag = Knob::set("/sys/kernel/mm/transparent_hugepage/defrag", "madvise");
     let _frames = HugeFrames::leaving(ROOM);
     let disk = Ext4::on(DISK, 16);
@@ -254,12 +248,12 @@ fn populate_gets_huge_pages_from_clean_cache() {
     let mut buffer = vec![1; HUGE_PAGE / 16];
     let mut fill_with_cache = || {
         let end = read + (free_pages() + 8 * SUBPAGES) * PAGE;
-        bind_to(libc::MPOL_BIND, 1 << FAR);
+        bind_memory(Some(FAR));
         while read < end {
             file.read_exact_at(&mut buffer[..], read as u64).unwrap();
             read += buffer.len();
         }
-        bind_to(libc::MPOL_DEFAULT, 0);
+        bind_memory(None);
         let free = free_pages();
 
         assert!(free < FOLIOS * SUBPAGES, "the cache left {free} pages free");

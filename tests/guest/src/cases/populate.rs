@@ -19,7 +19,7 @@ use crate::rig::folios::{cut_at, pages_migrated, striped};
 use crate::rig::frame::{self, Entry, Flag};
 use crate::rig::region::{tmpfs_file, Kind, Region, READ_WRITE};
 use crate::rig::sharer::Sharer;
-use crate::rig::threads::usage;
+use crate::rig::threads::{bind_memory, usage};
 use crate::rig::users::as_nobody;
 use crate::rig::{hugetlb_pools, Random, FAR, HOME, NEAR, PEER, ROUND, SUBPAGES};
 
@@ -132,11 +132,7 @@ fn present_pages_move_beside_them() {
 }
 
 fn policies_lose_and_stay() {
-    let mask = 1u64 << NEAR;
-    // SAFETY: the kernel only reads the mask.
-    succeed("set_mempolicy", unsafe {
-        libc::syscall(libc::SYS_set_mempolicy, libc::MPOL_BIND, &mask, 64)
-    });
+    bind_memory(Some(NEAR));
     for flags in [MAP_PRIVATE, MAP_SHARED] {
         for (policy, default) in [
             (None, NEAR),

@@ -18,7 +18,7 @@ use crate::rig::arrays::Arrays;
 use crate::rig::check::assert_report;
 use crate::rig::full::FullNode;
 use crate::rig::region::{pages_of, tmpfs_file, Kind, Region};
-use crate::rig::threads::Watched;
+use crate::rig::threads::{bind_memory, Watched};
 use crate::rig::userfault::Trap;
 use crate::rig::victim::Victim;
 use crate::rig::{hugetlb_pools, FAR, HOME, KERNEL_ADDRESS, NEAR, NOWHERE, SUBPAGES};
@@ -139,14 +139,9 @@ fn thread_bound_to_the_full_node_is_not_killed() {
     let region = Region::map(TABLES * SUBPAGES, MAP_PRIVATE | MAP_NORESERVE, None);
     let pages = Vec::from_iter((0..TABLES).map(|table| region.page(table * SUBPAGES)));
     let arrays = Arrays::new(&pages, &[FAR; TABLES]);
-    let bind = |policy: i32, mask: u64| {
-        // SAFETY: the kernel only reads the mask.
-        let result = unsafe { libc::syscall(libc::SYS_set_mempolicy, policy, &mask, 64) };
-        assert_eq!(result, 0);
-    };
-    bind(libc::MPOL_BIND, 1 << FAR);
+    bind_memory(Some(FAR));
     let result = arrays.call(SYNC | POPULATE, 0);
-    bind(libc::MPOL_DEFAULT, 0);
+    bind_memory(None);
     assert!(result == Err(ENOMEM) || arrays.status().contains(&-ENOMEM));
     full.assert_nobody_killed();
 }

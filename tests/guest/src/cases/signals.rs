@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use support::call::{locations, ALL_MODES, ASYNC, SYNC};
+use support::process::handle_signal;
 use support::{succeed, wait_until};
 
 use super::arrays::{interrupted, stretched};
@@ -27,18 +28,12 @@ tests!(Core: [
 
 static HANDLED: AtomicUsize = AtomicUsize::new(0);
 
-extern "C" fn count_signal(_: i32) {
+extern "C" fn count_signal(_: i32, _: *mut libc::siginfo_t, _: *mut libc::c_void) {
     HANDLED.fetch_add(1, Ordering::Relaxed);
 }
 
 fn handled_signal_does_not_interrupt() {
-    // SAFETY: the structure consists of integers. No flags means no SA_RESTART.
-    let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
-    action.sa_sigaction = count_signal as extern "C" fn(i32) as usize;
-    // SAFETY: the handler only changes an atomic.
-    succeed("sigaction", unsafe {
-        libc::sigaction(libc::SIGUSR1, &action, std::ptr::null_mut())
-    });
+    handle_signal(libc::SIGUSR1, count_signal);
     for mode in ALL_MODES {
         for kind in [Kind::Small, Kind::Tmpfs] {
             let region = Region::of(kind, 60);

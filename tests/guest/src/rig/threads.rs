@@ -62,6 +62,17 @@ pub fn take_priority() {
     });
 }
 
+/// Binds the calling thread's allocations to `node`, or with `None` gives it the default policy.
+pub fn bind_memory(node: Option<i32>) {
+    let (policy, mask) = node.map_or((libc::MPOL_DEFAULT, 0u64), |node| {
+        (libc::MPOL_BIND, 1 << node)
+    });
+    // SAFETY: the kernel only reads the mask.
+    succeed("set_mempolicy", unsafe {
+        libc::syscall(libc::SYS_set_mempolicy, policy, &mask, 64usize)
+    });
+}
+
 /// The calling thread's resource counters.
 pub fn usage() -> libc::rusage {
     // SAFETY: the structure consists of integers.
