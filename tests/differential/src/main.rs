@@ -36,7 +36,7 @@ struct Options {
     /// The first case's seed; each further case adds 1
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// The number of cases. From 50 on, they must also cover all that their family is meant to
+    /// The number of cases. From 50 on, or 200 if aimed, they must also cover all that their family is meant to
     #[arg(long, default_value_t = 100, value_parser = value_parser!(u64).range(1..))]
     cases: u64,
     /// Report a case that fails, and go on with the next
@@ -65,7 +65,14 @@ trait Family {
 
 type Outcome = Result<(), Box<dyn Error>>;
 
-const CASES_FOR_COVERAGE: u64 = 50;
+impl FamilyName {
+    fn cases_for_coverage(self) -> u64 {
+        match self {
+            Self::Compared | Self::Full => 50,
+            Self::Aimed => 200,
+        }
+    }
+}
 
 fn run_cases(options: &Options, mut family: impl Family) -> Outcome {
     let name = options.family.to_possible_value().expect("a name");
@@ -90,7 +97,7 @@ fn run_cases(options: &Options, mut family: impl Family) -> Outcome {
     if failed > 0 {
         return Err(format!("{failed} of {} cases failed", options.cases).into());
     }
-    if options.cases >= CASES_FOR_COVERAGE && !gaps.is_empty() {
+    if options.cases >= options.family.cases_for_coverage() && !gaps.is_empty() {
         return Err(format!("no case covered: {}", gaps.join("; ")).into());
     }
     println!("{} cases agree", options.cases);

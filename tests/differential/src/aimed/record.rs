@@ -95,7 +95,8 @@ impl Group<'_> {
             let run = &request.pages[self.entries[0].index..=last.index];
             run.is_sorted() && self.entries.iter().all(|entry| entry.view == last.view)
         };
-        self.rounds == 1
+        let [from, to] = [&self.entries[0], last].map(|entry| request.round_of(entry.index));
+        from.into_iter().zip(to).all(|(from, to)| to <= from + 1)
             || self.size() == 1
             || self.only_target().is_some()
             || (self.repeats() == 0 && is_sorted())

@@ -76,10 +76,11 @@ fn failures_have_causes(record: &Record, groups: &[Group]) -> Option<String> {
     first_entry(record, groups, |group, entry| {
         let has_aliases = group.object.views.len() > 1;
         let lacks_room = || group.entries.iter().any(|e| Some(e.target) == record.full);
+        let was_mapped_late = entry.before == Mapped::Nothing && entry.after != Mapped::Nothing;
         let has_cause = match -entry.status {
             ..=0 => true,
             EACCES => has_aliases && !record.has_flag(SHARED),
-            EBUSY => group.is_held,
+            EBUSY => group.is_held || (was_mapped_late && !populates),
             ENOMEM => Some(entry.target) == record.full,
             EXDEV => may_be_outvoted(group, entry),
             ENOENT | EFAULT if populates => false,

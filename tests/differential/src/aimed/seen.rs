@@ -1,5 +1,6 @@
 //! The situations that the calls met, so that a run can't pass by missing its aim.
 
+use super::layout::Mapped;
 use super::record::{Group, Record};
 use super::scene::HUGE;
 use libc::{EBUSY, ENOMEM, EXDEV};
@@ -46,7 +47,10 @@ const WITH_ROOM: &[Situation] = &[
         group.is_partial && record.has_flag(POPULATE)
     }),
     ("of tmpfs, split with absent pages", |_, group| {
-        let has_absent = group.entries.iter().any(|entry| !entry.found_a_page());
+        let has_absent = group
+            .entries
+            .iter()
+            .any(|entry| entry.before == Mapped::Nothing);
         group.is_split && !group.object.is_private() && has_absent
     }),
     ("absent, and populated", |_, group| {
