@@ -120,6 +120,7 @@ struct pagemove_sole {
  * @nid: the node
  * @keep_zeroes: a split leaves the pieces that hold only zeroes mapped
  * @full: set if a base page or a hugetlb folio found no room there
+ * @unsure: set if a folio may migrate and yet not be what its address maps then
  * @nr_pages: about how many base pages still need a destination
  * @last_src: the folio that has last asked for one
  * @last_dst: what it got
@@ -130,6 +131,7 @@ struct pagemove_target {
 	int nid;
 	bool keep_zeroes;
 	bool full;
+	bool unsure;
 	long nr_pages;
 	struct folio *last_src;
 	struct folio *last_dst;
@@ -192,13 +194,15 @@ void pagemove_table_unlock(const struct pagemove_table *table);
 int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 			struct pagemove_page *found);
 struct pagemove_sole pagemove_table_read_sole(const struct pagemove_table *table, uintptr_t addr);
+size_t pagemove_count_alike(const struct pagemove_table *table, const struct pagemove_page *found,
+			    const uintptr_t *addrs, size_t nr);
 struct pagemove_entries pagemove_entries_of(const struct pagemove_table *table, uintptr_t start,
 					    struct folio *folio);
 bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr);
 bool pagemove_takes_stores(struct vm_area_struct *vma);
 bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio);
 void pagemove_mend(const struct pagemove_table *table, const struct pagemove_page *found);
-bool pagemove_is_referenced(struct folio *folio);
+bool pagemove_is_referenced(struct folio *folio, int ours);
 bool pagemove_must_stay(struct folio *folio);
 bool pagemove_is_secret(struct vm_area_struct *vma);
 bool pagemove_is_anon(struct folio *folio);

@@ -28,6 +28,7 @@
 mod discard;
 mod divide;
 mod flush;
+mod gather;
 mod grain;
 mod index;
 mod mover;
@@ -48,14 +49,14 @@ mod survey;
 use core::mem::MaybeUninit;
 use kernel::{
     bindings::{move_pages2_args, move_pages2_tally as Tally},
-    error::{code::ENOMEM, Result},
+    error::Result,
     pagemove::{Arena, Caller, Direct, Wait},
 };
 use mover::Mover;
 use populate::populate;
 use recheck::recheck;
 use request::Request;
-use round::Round;
+use round::{if_memory, Round};
 use straight::{Progress, Straight};
 
 /// The working memory that lies on the stack, in words. It is enough for a handful of entries.
@@ -102,11 +103,11 @@ fn run(caller: &mut Caller, request: &Request, tally: &mut Tally) -> Result {
             false => 0,
         };
         let Progress { next, mut in_place } = straight.place(caller, &mut round, &mut direct)?;
-        if next < round.len() && mover.is_none() {
-            match Mover::start(&mut mover, &mut arena, caller, request) {
-                Err(error) if error == ENOMEM => straight::give_up(&mut round, &mut direct)?,
-                other => other?,
-            }
+        if next < round.len()
+            && mover.is_none()
+            && if_memory(Mover::start(&mut mover, &mut arena, caller, request))?.is_none()
+        {
+            straight::give_up(&mut round, &mut direct)?;
         }
         if let Some(mover) = &mut mover {
             in_place =

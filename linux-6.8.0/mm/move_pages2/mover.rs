@@ -4,11 +4,12 @@
 
 use crate::{
     flush::Flush,
+    gather::Gathered,
     outcome::{Failures, Judge},
     patience::Patience,
     queue::Queues,
     request::Request,
-    round::{Entry, Round, State},
+    round::{if_memory, Entry, Round, State},
     scan::{Obstacle, Scan},
     survey::Survey,
 };
@@ -60,7 +61,7 @@ impl<'a> Mover<'a> {
     pub(crate) fn place(
         &mut self,
         caller: &mut Caller,
-        round: &mut Round<'_>,
+        round: &mut Round<'a>,
         direct: &mut Direct<'_>,
         mut next: Entry,
     ) -> Result<usize> {
@@ -74,12 +75,12 @@ impl<'a> Mover<'a> {
                 .map(drop)
         })?;
 
-        let mut surveyed = false;
+        let (mut surveyed, mut gathered) = (false, None);
         while next < round.len() {
             caller.checkpoint()?;
             let (queues, patience) = (&mut self.queues, &mut self.patience);
             let (stop, obstacle) =
-                (self.scan).window(caller, round, queues, patience, &self.failures, next)?;
+                (self.scan).window(caller, round, queues, patience, &mut self.failures, next)?;
             if stop != next {
                 patience.progress();
             }
@@ -99,7 +100,7 @@ impl<'a> Mover<'a> {
             } else if let Some(Obstacle::Unavailable(remedy)) = obstacle {
                 let (addr, _) = round.inputs.get(stop)?;
                 self.patience.apply(caller, remedy, addr)?;
-            } else if let Some(Obstacle::Large) = obstacle {
+            } else if let Some(Obstacle::Large(nr_pages)) = obstacle {
                 // Without memory for a survey, the large folios fail and the others still move.
                 match self.survey(caller, round) {
                     Ok(true) if !surveyed => next = reopen_absent(round, next)?,
@@ -107,7 +108,15 @@ impl<'a> Mover<'a> {
                     verdict => self.scan.admit_large(verdict.map(drop)),
                 }
                 surveyed = true;
+                if !round.is_mixed() {
+                    let found = Gathered::new(caller, self.request, round, nr_pages as usize);
+                    gathered = if_memory(found)?.flatten();
+                    next = if gathered.is_some() { 0 } else { next };
+                }
             }
+        }
+        if let Some(gathered) = &mut gathered {
+            gathered.restore(round)?;
         }
         Ok(self.scan.in_place())
     }

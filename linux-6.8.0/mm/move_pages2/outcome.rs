@@ -4,7 +4,7 @@
 
 use crate::{
     index::{Index, FOR_FOLIOS},
-    round::{Entry, Round, Setback, State},
+    round::{if_memory, Entry, Round, Setback, State},
 };
 use core::ops::Range;
 use kernel::{
@@ -33,7 +33,8 @@ impl Failures {
         Ok(found.filter(same).map(|(_, errno)| errno))
     }
 
-    fn add(&mut self, folio: &MappedFolio<'_>, node: Node, errno: i32) -> Result {
+    /// Notes that failure, if [`Judge::expect_failures`] has made room.
+    pub(crate) fn add(&mut self, folio: &MappedFolio<'_>, node: Node, errno: i32) -> Result {
         match &mut self.0 {
             Some(index) => index.insert(Self::key(folio, node), (folio.span().start, errno)),
             None => Ok(()),
@@ -71,10 +72,7 @@ impl Judge<'_, '_> {
     pub(crate) fn expect_failures(&mut self, caller: &mut Caller) -> Result {
         if self.failures.0.is_none() {
             let (arena, len) = (&mut Arena::new(&mut []), self.round.len() as usize);
-            self.failures.0 = match Index::new(arena, caller, len, FOR_FOLIOS) {
-                Err(error) if error == ENOMEM => None,
-                index => Some(index?),
-            };
+            self.failures.0 = if_memory(Index::new(arena, caller, len, FOR_FOLIOS))?;
         }
         Ok(())
     }
@@ -93,7 +91,7 @@ impl Judge<'_, '_> {
         mut entries: Range<Entry>,
         outcome: Outcome,
     ) -> Result {
-        let (node, mut gappy) = (self.node, None);
+        let node = self.node;
         while let Some(entry) = entries.next() {
             let (addr, _) = self.round.inputs.get(entry)?;
             let folio = match walker.lookup(addr) {
@@ -106,8 +104,7 @@ impl Judge<'_, '_> {
             };
             let large = folio.nr_pages() > 1;
             if large && !entries.is_empty() {
-                entries.start =
-                    (self.round).end_of_folio(entries.clone(), &folio, node.id(), &mut gappy)?;
+                entries.start = (self.round).end_of_folio(entries.clone(), &folio, node.id())?;
             }
             folio.mend();
             let state = self.answer(entry..entries.start, with_folio(&folio, outcome, node))?;
@@ -125,7 +122,7 @@ impl Judge<'_, '_> {
             Fate::Arrived => State::Done(self.node.id()),
             Fate::Failed(error) => State::Done(error.to_errno()),
             Fate::Missed(setback) => match self.round.statuses.setbacks(entries.start)? {
-                had if had.with(setback) != had => {
+                had if !had.has(setback) => {
                     self.again = self.again.into_iter().chain([entries.start]).min();
                     State::Open(had.with(setback))
                 }

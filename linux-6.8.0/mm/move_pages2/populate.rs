@@ -7,7 +7,7 @@
 
 use crate::{
     grain::{Grain, HUGE_ORDER},
-    round::{Entry, Round},
+    round::{if_memory, Entry, Round},
 };
 use kernel::{
     error::{
@@ -61,9 +61,9 @@ pub(crate) fn populate(
 ) -> Result<usize> {
     let mixed = round.inputs.only_target().is_none();
     // Without memory for that, base pages will do.
-    let grain = match mixed.then(|| Grain::of(caller, round)) {
-        Some(Err(error)) if error == ENOMEM => None,
-        grain => grain.transpose()?,
+    let grain = match mixed {
+        true => if_memory(Grain::of(caller, round))?,
+        false => None,
     };
     let (mut next, mut last, mut populated) = (0, Attempts::default(), 0usize);
 

@@ -6,12 +6,10 @@ use crate::request::Request;
 use core::{mem, ops::Range};
 use kernel::{
     error::{
-        code::{EFAULT, ERANGE},
+        code::{EFAULT, ENOMEM, ERANGE},
         Error, Result,
     },
-    pagemove::{
-        Arena, Caller, FixedVec, FolioId, Integer, MappedFolio, Node, UserArray, PAGE_SIZE, WINDOW,
-    },
+    pagemove::{Arena, Caller, FixedVec, Integer, MappedFolio, Node, UserArray, PAGE_SIZE, WINDOW},
 };
 
 /// Where an entry stands in its round.
@@ -20,6 +18,14 @@ pub(crate) type Entry = u32;
 /// Ends the call if an index or a capacity is wrong, which only a bug of the loop's can cause.
 /// `entry.c` warns of it, so it must not be swallowed on the way there.
 pub(crate) const BUG: Error = ERANGE;
+
+/// For working memory that the call can do without: turns `ENOMEM`, and only that, into `None`.
+pub(crate) fn if_memory<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error == ENOMEM => Ok(None),
+        other => other.map(Some),
+    }
+}
 
 /// The base pages in a transparent huge page.
 pub(crate) const HUGE_PAGES: usize = 512;
@@ -54,6 +60,13 @@ impl Inputs<'_> {
             *self.addrs.get(at).ok_or(BUG)?,
             *self.nodes.get(at).ok_or(BUG)?,
         ))
+    }
+
+    #[inline]
+    pub(crate) fn set(&mut self, entry: Entry, (addr, target): (usize, i32)) -> Result {
+        *self.addrs.get_mut(entry as usize).ok_or(BUG)? = addr;
+        *self.nodes.get_mut(entry as usize).ok_or(BUG)? = target;
+        Ok(())
     }
 
     pub(crate) fn addrs(&self, entries: &Range<Entry>) -> Result<&[usize]> {
@@ -95,8 +108,8 @@ impl Setbacks {
     }
 
     #[inline]
-    pub(crate) fn without(self, setback: Setback) -> Self {
-        Self(self.0 & !(setback as u8))
+    pub(crate) fn has(self, setback: Setback) -> bool {
+        self.0 & setback as u8 != 0
     }
 }
 
@@ -224,25 +237,15 @@ impl<'a> Round<'a> {
         if let Some(targets) = request.nodes {
             read(caller, targets, first, nodes, statuses, NO_NODE)?;
             addrs.iter_mut().for_each(|at| *at = caller.untag(*at));
-            for &id in nodes.iter() {
-                if id != self.target && (id as usize) < Node::possible() {
-                    self.mixed |= mem::replace(&mut self.target, id) != NO_NODE;
-                }
-                if self.mixed {
-                    break;
-                }
-            }
         }
 
         // One round must see all of a huge page to discard or allocate it, or to tell that later
         // entries repeat all earlier ones. So don't end inside one.
-        if left > len && (request.discard || request.populate || self.mixed) {
+        if left > len && (self.is_mixed() || request.discard || request.populate) {
             if let Ok(next) = request.pages.get(caller, first.saturating_add(len)) {
-                len = end_before_huge_page(addrs, caller.untag(next));
+                len = end_before_huge_page(&self.inputs.addrs, caller.untag(next));
             }
-            addrs.truncate(len);
-            nodes.truncate(len);
-            statuses.truncate(len);
+            self.resize(len as Entry)?;
         }
         self.place = first..first.saturating_add(len);
         Ok(())
@@ -270,13 +273,29 @@ impl<'a> Round<'a> {
         self.statuses.0.len() as Entry
     }
 
-    /// Returns whether this round and those before it name more than one target.
-    pub(crate) fn is_mixed(&self) -> bool {
+    /// Returns whether this round and those before it name more than one node. Each round but the
+    /// last is asked when it is read.
+    #[inline(never)]
+    pub(crate) fn is_mixed(&mut self) -> bool {
+        let (possible, mut nodes) = (Node::possible(), self.inputs.nodes.iter());
+        while !self.mixed {
+            let Some(&id) = nodes.find(|&&id| id != self.target && (id as usize) < possible) else {
+                break;
+            };
+            self.mixed = mem::replace(&mut self.target, id) != NO_NODE;
+        }
         self.mixed
     }
 
     pub(crate) fn is_last(&self) -> bool {
         self.place.end == self.request.count
+    }
+
+    /// Makes it `len` entries long. New ones name nothing.
+    pub(crate) fn resize(&mut self, len: Entry) -> Result {
+        self.inputs.addrs.resize(len as usize, NOWHERE)?;
+        self.inputs.nodes.resize(len as usize, NO_NODE)?;
+        self.statuses.0.resize(len as usize, Statuses::OPEN)
     }
 
     /// Trades entries with `other`, without copying them.
@@ -301,36 +320,32 @@ impl<'a> Round<'a> {
     }
 
     /// Returns the first of `entries` that needs a lookup of its own, after the one that has found
-    /// the large `folio` and sends it to `target`. `gappy` is the last folio that was found not to
-    /// be mapped in one piece.
+    /// the large `folio` and sends it to `target`.
     #[inline]
     pub(crate) fn end_of_folio(
         &self,
-        entries: Range<Entry>,
+        mut entries: Range<Entry>,
         folio: &MappedFolio<'_>,
         target: i32,
-        gappy: &mut Option<FolioId>,
     ) -> Result<Entry> {
-        /// So many PTEs can be compared for the cost of one lookup.
-        const PTES: usize = 16;
+        /// How far to look ahead. What lies beyond a hole is looked at in vain.
+        const STEP: Entry = 32;
 
-        let first = entries.start;
         if let Some(huge) = folio.huge_entry() {
             return self.end_of_run(entries, huge, target);
         }
-        // Some kernels judge sharing page by page.
-        if *gappy == Some(folio.id()) || folio.is_shared() {
-            return Ok(first);
+        loop {
+            let limit = entries.start.saturating_add(STEP).min(entries.end);
+            let end = self.end_of_run(entries.start..limit, folio.span(), target)?;
+            if end == entries.start {
+                return Ok(end);
+            }
+            let same = folio.count_alike(self.inputs.addrs(&(entries.start..end))?);
+            entries.start = entries.start.wrapping_add(same as Entry);
+            if entries.start < limit {
+                return Ok(entries.start);
+            }
         }
-        let end = self.end_of_run(entries, folio.span(), target)?;
-        if (first..end).len() < folio.nr_pages().div_ceil(PTES) {
-            return Ok(first);
-        }
-        if !folio.fills_span() {
-            *gappy = Some(folio.id());
-            return Ok(first);
-        }
-        Ok(end)
     }
 
     /// Returns the first of `entries` that is done, or doesn't send one of `addrs` to `target`.

@@ -28,8 +28,8 @@ pub(crate) enum Obstacle {
     Queue(Node),
     /// The folio can't be isolated just now.
     Unavailable(Remedy),
-    /// The folio is the round's first large one. See [`Scan::admit_large`].
-    Large,
+    /// The folio is the round's first large one, of so many pages. See [`Scan::admit_large`].
+    Large(u32),
 }
 
 /// What the scan does with the large folios of this round.
@@ -131,13 +131,12 @@ impl<'a> Scan<'a> {
         round: &mut Round<'_>,
         queues: &mut Queues<'_>,
         patience: &Patience,
-        failures: &Failures,
+        failures: &mut Failures,
         first: Entry,
     ) -> Result<(Entry, Option<Obstacle>)> {
         let mut left = round.window(first);
         let mut stop = (left.end, None);
         let (mut targets, mut recent) = (Targets::default(), Recent::EMPTY);
-        let mut gappy = None;
         queues.tidy()?;
 
         let mut guard = caller.read()?;
@@ -157,12 +156,11 @@ impl<'a> Scan<'a> {
                         Err(error) => Step::failed(error),
                     },
                     Ok(folio) if folio.nr_pages() > 1 && matches!(self.large, Large::Undecided) => {
-                        Step::Blocked(Obstacle::Large)
+                        Step::Blocked(Obstacle::Large(folio.nr_pages() as u32))
                     }
                     Ok(folio) => {
                         if folio.nr_pages() > 1 {
-                            left.start =
-                                round.end_of_folio(left.clone(), &folio, id, &mut gappy)?;
+                            left.start = round.end_of_folio(left.clone(), &folio, id)?;
                         }
                         let entries = entry..left.start;
                         let run = Run {
@@ -203,10 +201,10 @@ impl<'a> Scan<'a> {
     #[inline]
     fn admit(
         &self,
-        round: &mut Round<'_>,
+        round: &Round<'_>,
         queues: &mut Queues<'_>,
         patience: &Patience,
-        failures: &Failures,
+        failures: &mut Failures,
         folio: &MappedFolio<'_>,
         Run {
             entries,
@@ -231,9 +229,7 @@ impl<'a> Scan<'a> {
         }
         let had = round.statuses.setbacks(entries.start)?;
         let alone = match self.large {
-            _ if folio.nr_pages() == 1 => {
-                self.may_wait && had.without(Setback::Referenced) != Setbacks::NONE
-            }
+            _ if folio.nr_pages() == 1 => had != Setbacks::NONE && self.may_wait,
             Large::Refuse(error) => return Ok(Step::failed(error)),
             _ => match failures.of(folio, node)? {
                 Some(errno) => return Ok(Step::Failed(errno)),
@@ -244,20 +240,18 @@ impl<'a> Scan<'a> {
             return Ok(Step::Blocked(Obstacle::Queue(other)));
         }
 
-        // An attempt is dear, and fails while something holds the folio. So drain first.
-        let referenced = folio.is_referenced() && !folio.is_locked() && !folio.is_under_writeback();
-        if let Some(remedy) = referenced.then(|| patience.for_referenced(folio)).flatten() {
-            return Ok(Step::Blocked(Obstacle::Unavailable(remedy)));
+        // Another attempt is in vain for as long as that reference stays.
+        if had.has(Setback::Referenced) && folio.is_referenced() && !folio.is_locked() {
+            let remedy = patience.for_referenced(folio);
+            if remedy.is_none() && folio.nr_pages() > 1 {
+                failures.add(folio, node, EBUSY.to_errno())?;
+            }
+            return Ok(Step::unavailable(remedy));
         }
         let Some(isolated) = folio.isolate() else {
             return Ok(Step::unavailable(patience.for_unisolated(folio)));
         };
         let mut item = Move::new(isolated, addr, alone);
-        if referenced {
-            item.expect_failure();
-            let had = had.with(Setback::Referenced);
-            round.statuses.set(entries.clone(), State::Open(had))?;
-        }
         if let Some(discard) = &self.discard {
             if let Some(start) = discard.start_of(folio)? {
                 item.give_up_contents(start);

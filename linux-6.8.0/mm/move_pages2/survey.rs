@@ -158,7 +158,7 @@ impl<'a> Survey<'a> {
         first: Entry,
         reported: bool,
     ) -> Result<(Entry, Option<Remedy>)> {
-        let (mut left, mut targets, mut gappy) = (round.window(first), Targets::default(), None);
+        let (mut left, mut targets) = (round.window(first), Targets::default());
         // Compaction may have moved the last folio since the last window. It is the same to us.
         let known = self.runs.last().map(|run| run.folio).and_then(|slot| {
             let handle = slot.of(&self.folios).ok()?.handle;
@@ -172,7 +172,7 @@ impl<'a> Survey<'a> {
             match walker.lookup(addr) {
                 Ok(folio) if folio.nr_pages() == 1 || reported && folio.nid() != target => {}
                 Ok(folio) => {
-                    left.start = round.end_of_folio(left.clone(), &folio, target, &mut gappy)?;
+                    left.start = round.end_of_folio(left.clone(), &folio, target)?;
                     let slot = match self.by_id.get(folio.id().0)? {
                         Some(slot) => slot,
                         None => {

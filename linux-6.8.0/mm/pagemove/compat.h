@@ -152,6 +152,12 @@ static inline int folio_expected_ref_count(struct folio *folio)
 }
 #endif
 
+#if defined(HAVE_folio_maybe_mapped_shared) || defined(HAVE_folio_likely_mapped_shared)
+#define SHARING_IS_BY_PAGE	false
+#else
+#define SHARING_IS_BY_PAGE	true
+#endif
+
 /*
  * As move_pages() judges it: by the page on 6.8, by an estimate on 6.12, and by
  * who maps the folio on 7. So each way checks the references again. Where a PMD

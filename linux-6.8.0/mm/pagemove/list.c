@@ -17,8 +17,12 @@ void pagemove_list_add(struct list_head *list, struct pagemove_target *target, s
 	target->nr_pages += folio_nr_pages(folio);
 	if (folio_test_large(folio)) {
 		keep_whole(folio);
+		target->unsure = true;
 		list_add(&folio->lru, list);
 	} else {
+		/* Our reference makes a write copy a page that its last owner would have reused. */
+		target->unsure |= folio_test_anon(folio) && !PageAnonExclusive(&folio->page) &&
+				  folio_mapcount(folio) <= 1;
 		list_add_tail(&folio->lru, list);
 	}
 }

@@ -217,6 +217,29 @@ struct pagemove_sole pagemove_table_read_sole(const struct pagemove_table *table
 	return (struct pagemove_sole){ folio, folio_nid(folio) };
 }
 
+/* How many of @addrs, from the first on, are PTEs of @table that map what was @found likewise. */
+size_t pagemove_count_alike(const struct pagemove_table *table, const struct pagemove_page *found,
+			    const uintptr_t *addrs, size_t nr)
+{
+	unsigned long pfn = folio_pfn(found->folio);
+	size_t i;
+
+	for (i = 0; i < nr && !table->huge; i++) {
+		unsigned long index = (addrs[i] - found->start) >> PAGE_SHIFT;
+		pte_t pte;
+
+		if (addrs[i] < table->start || addrs[i] >= table->end || index >= found->nr_pages)
+			break;
+		pte = ptep_get(table_pte(table, addrs[i]));
+		if (!pte_present(pte) || pte_pfn(pte) != pfn + index)
+			break;
+		if (SHARING_IS_BY_PAGE &&
+		    mapped_shared(found->folio, pte_page(pte)) != found->shared)
+			break;
+	}
+	return i;
+}
+
 /* @table covers @start, where the first page of @folio should be. */
 struct pagemove_entries pagemove_entries_of(const struct pagemove_table *table, uintptr_t start,
 					    struct folio *folio)
@@ -289,10 +312,10 @@ void pagemove_mend(const struct pagemove_table *table, const struct pagemove_pag
 	}
 }
 
-/* Whether something holds @folio beside its mappings, its cache and its buffers. */
-bool pagemove_is_referenced(struct folio *folio)
+/* Whether something holds @folio beside its mappings, its cache, its buffers and @ours. */
+bool pagemove_is_referenced(struct folio *folio, int ours)
 {
-	return folio_ref_count(folio) > folio_expected_ref_count(folio);
+	return folio_ref_count(folio) > folio_expected_ref_count(folio) + ours;
 }
 
 /* Whether Linux can't move @folio, or would do harm by it. */

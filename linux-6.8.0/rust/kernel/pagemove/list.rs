@@ -2,8 +2,8 @@
 
 //! Moving folios of any kind with `migrate_pages()`.
 //!
-//! That reports only a count, and may split folios. So which ones moved shows only in the page
-//! tables, and no outcome here is [`Outcome::Moved`].
+//! That reports only a count, and may split folios. So unless all were base pages and all have
+//! moved, which ones did shows only in the page tables.
 
 use super::{
     drain_this_cpu, locked::Locked, way::any_pending, Caller, IsolatedFolio, Move, Node, Outcome,
@@ -41,7 +41,7 @@ impl Way for List {
         let folios = moves.iter_mut().filter_map(|item| item.folio.take());
         let outcome = match target.migrate(folios, Wait::Never, self.batch) {
             _ if !all_reserved && caller.found_full(to) => Outcome::MaybeNoRoom,
-            Outcome::ProbablyMoved if !all_reserved => Outcome::MaybeBusy,
+            Outcome::Moved | Outcome::ProbablyMoved if !all_reserved => Outcome::MaybeBusy,
             outcome => outcome,
         };
         for item in moves {
@@ -185,7 +185,8 @@ impl<'a> Target<'a> {
         drain_this_cpu();
 
         match ret {
-            0 => Outcome::ProbablyMoved,
+            0 if self.raw.unsure => Outcome::ProbablyMoved,
+            0 => Outcome::Moved,
             _ if self.raw.full => Outcome::MaybeNoRoom,
             _ => Outcome::MaybeBusy,
         }

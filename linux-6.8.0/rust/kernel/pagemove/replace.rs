@@ -16,16 +16,13 @@ pub struct Replace;
 
 impl Way for Replace {
     fn migrate(&mut self, caller: &mut Caller, moves: &mut [Move], to: Node) -> Result<bool> {
-        for item in moves
-            .iter_mut()
-            .filter(|item| item.zero && item.alone && !item.referenced)
-        {
+        for item in moves.iter_mut().filter(|item| item.zero && item.alone) {
             let Some(folio) = item.folio.take() else {
                 continue;
             };
             caller.checkpoint()?;
             match replace(caller, folio, item.addr, to) {
-                Ok(()) => item.outcome = Some(Outcome::ProbablyMoved),
+                Ok(()) => item.outcome = Some(Outcome::Moved),
                 Err(folio) => item.folio = Some(folio),
             }
         }
@@ -44,6 +41,10 @@ fn replace(
         return Err(folio);
     }
     let src = folio.as_raw();
+    // SAFETY: `src` is alive, and one of its references is the isolation's.
+    if unsafe { bindings::pagemove_is_referenced(src, 1) } {
+        return Err(folio);
+    }
     // SAFETY: `src` is a large folio that is alive, and `node` can be allocated on.
     let dst = unsafe { bindings::pagemove_alloc_like(caller.as_raw(), src, node.id(), true) };
     if dst.is_null() {
@@ -54,9 +55,13 @@ fn replace(
 
     // The lock keeps `fork()` and `mprotect()` out from the check to the end.
     let done = caller.read().is_ok_and(|mut guard| {
-        is_own_writable(&mut guard, &folio, start)
+        let done = is_own_writable(&mut guard, &folio, start)
             // SAFETY: `src` is isolated, and `dst` is a new, cleared folio of its kind and size.
-            && unsafe { bindings::pagemove_replace(src, dst) }
+            && unsafe { bindings::pagemove_replace(src, dst) };
+        if let Ok(found) = guard.walker().lookup(start) {
+            found.mend();
+        }
+        done
     });
     // SAFETY: This gives up the reference from the allocation.
     unsafe { bindings::pagemove_free(dst) };

@@ -248,13 +248,13 @@ impl MappedFolio<'_> {
         self.table.huge.then_some(self.table.start..self.table.end)
     }
 
-    /// Returns whether this table maps all of the folio, in order, at [`MappedFolio::span`].
+    /// Returns how many of `addrs`, from the first on, a lookup would find as it has found this
+    /// folio, with the same span. It knows that only within this PTE table.
     #[inline]
-    pub fn fills_span(&self) -> bool {
-        let (table, page) = (self.table, self.page);
-        (table.start..table.end).contains(&page.start)
-            // SAFETY: By the type invariants, the folio is alive. The table covers its start.
-            && unsafe { bindings::pagemove_entries_of(table, page.start, page.folio) }.nr != 0
+    pub fn count_alike(&self, addrs: &[usize]) -> usize {
+        let (first, nr) = (addrs.as_ptr(), addrs.len());
+        // SAFETY: By the type invariants, the table is locked. The helper checks each address.
+        unsafe { bindings::pagemove_count_alike(self.table, self.page, first, nr) }
     }
 
     /// Returns whether this is a hugetlb folio.
@@ -314,7 +314,7 @@ impl MappedFolio<'_> {
     #[inline]
     pub fn is_referenced(&self) -> bool {
         // SAFETY: By the type invariants, the folio is alive and mapped.
-        unsafe { bindings::pagemove_is_referenced(self.page.folio) }
+        unsafe { bindings::pagemove_is_referenced(self.page.folio, 0) }
     }
 
     /// Returns false for memory that no wait makes movable: a driver's buffer, which never joins

@@ -27,7 +27,6 @@ pub struct Move {
     pub(super) addr: usize,
     pub(super) zero: bool,
     pub(super) alone: bool,
-    pub(super) referenced: bool,
     pub(super) outcome: Option<Outcome>,
 }
 
@@ -43,7 +42,6 @@ impl Move {
             addr,
             zero: false,
             alone,
-            referenced: false,
             outcome: None,
         }
     }
@@ -53,13 +51,6 @@ impl Move {
     #[inline]
     pub fn give_up_contents(&mut self, start: usize) {
         (self.addr, self.zero) = (start, true);
-    }
-
-    /// Notes that something else holds the folio, so that one attempt by `migrate_pages()` is all
-    /// that it is worth.
-    #[inline]
-    pub fn expect_failure(&mut self) {
-        self.referenced = true;
     }
 
     /// Returns an address in the folio.

@@ -89,7 +89,7 @@ impl Pair {
     pub(super) fn take(item: &mut Move, slot: u32) -> Option<Self> {
         item.folio
             .as_mut()
-            .filter(|folio| Self::suits(folio) && !item.referenced)?
+            .filter(|folio| Self::suits(folio))?
             .as_raw();
         let mut pair = Self::new(item.folio.take()?, item.addr, slot).ok()?;
         pair.zero = item.zero;

@@ -62,7 +62,7 @@ impl Twin {
     #[inline]
     pub(super) fn take(item: &mut Move, slot: u32) -> Option<Self> {
         let folio = item.folio.as_mut()?;
-        if !folio.was_plain_anon() || folio.was_shared() || item.referenced {
+        if !folio.was_plain_anon() || folio.was_shared() {
             return None;
         }
         Some(Self {

@@ -59,11 +59,10 @@ impl Pair {
     /// Returns whether `item` is pending, and seems to be a base page of a tmpfs file.
     #[inline]
     pub(super) fn suits(item: &mut Move) -> bool {
-        !item.referenced
-            && item.folio.as_mut().is_some_and(|folio| {
-                // SAFETY: The folio is alive.
-                folio.nr_pages() == 1 && unsafe { bindings::pagemove_seems_shmem(folio.as_raw()) }
-            })
+        item.folio.as_mut().is_some_and(|folio| {
+            // SAFETY: The folio is alive.
+            folio.nr_pages() == 1 && unsafe { bindings::pagemove_seems_shmem(folio.as_raw()) }
+        })
     }
 
     /// Takes the folio out of `item` if it suits.
@@ -93,7 +92,7 @@ impl Pair {
         self.state = State::Allocated;
     }
 
-    /// Locks the source, if that takes no wait and it is still a tmpfs page.
+    /// Locks the source, if that takes no wait, it is still a tmpfs page, and nothing else holds it.
     #[inline]
     pub(super) fn lock(&mut self) {
         // SAFETY: The source is alive.
@@ -102,7 +101,9 @@ impl Pair {
         }
         // SAFETY: The source is a locked base page.
         self.offset = unsafe { bindings::pagemove_offset_of(self.src) };
-        if self.offset.mapping.is_null() {
+        // SAFETY: The source is alive, and one of its references is the isolation's.
+        let referenced = unsafe { bindings::pagemove_is_referenced(self.src, 1) };
+        if self.offset.mapping.is_null() || referenced {
             // SAFETY: It was locked above.
             unsafe { bindings::pagemove_unlock(self.src) };
         } else {
