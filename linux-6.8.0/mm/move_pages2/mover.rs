@@ -150,6 +150,9 @@ impl<'a> Mover<'a> {
         };
         (self.flush).run(caller, direct, &mut self.queues, &mut judge)?;
         self.patience.forget_drains();
+        if caller.found_full(node) {
+            self.scan.watch_full(node);
+        }
         Ok(judge.again)
     }
 

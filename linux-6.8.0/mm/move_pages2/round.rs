@@ -9,7 +9,9 @@ use kernel::{
         code::{EFAULT, ENOMEM, ERANGE},
         Error, Result,
     },
-    pagemove::{Arena, Caller, FixedVec, Integer, MappedFolio, Node, UserArray, PAGE_SIZE, WINDOW},
+    pagemove::{
+        Arena, Backing, Caller, FixedVec, Integer, MappedFolio, Node, UserArray, PAGE_SIZE, WINDOW,
+    },
 };
 
 /// Where an entry stands in its round.
@@ -239,16 +241,34 @@ impl<'a> Round<'a> {
             addrs.iter_mut().for_each(|at| *at = caller.untag(*at));
         }
 
-        // One round must see all of a huge page to discard or allocate it, or to tell that later
-        // entries repeat all earlier ones. So don't end inside one.
-        if left > len && (self.is_mixed() || request.discard || request.populate) {
-            if let Ok(next) = request.pages.get(caller, first.saturating_add(len)) {
-                len = end_before_huge_page(&self.inputs.addrs, caller.untag(next));
-            }
-            self.resize(len as Entry)?;
+        if left > len {
+            len = self.end_between_huge_pages(caller, first.saturating_add(len))?;
+            self.inputs.addrs.truncate(len);
+            self.inputs.nodes.truncate(len);
+            self.statuses.0.truncate(len);
         }
         self.place = first..first.saturating_add(len);
         Ok(())
+    }
+
+    /// Returns how many entries to keep, so that the huge page of the request's entry `next` is not
+    /// cut. One round must see all of it to discard or allocate it, to tell that later entries
+    /// repeat all earlier ones, or to answer for the absent pages that splitting a file's maps.
+    #[inline(never)] // A call that doesn't need it should not pay for its frame.
+    fn end_between_huge_pages(&mut self, caller: &mut Caller, next: usize) -> Result<usize> {
+        let (request, len) = (self.request, self.inputs.addrs.len());
+        let matters = self.is_mixed() || request.discard || request.populate;
+        let Some(Ok(next)) = request.nodes.map(|_| request.pages.get(caller, next)) else {
+            return Ok(len);
+        };
+        let next = caller.untag(next);
+        let end = end_before_huge_page(&self.inputs.addrs, next);
+        if matters || end == len {
+            return Ok(end);
+        }
+        let backing = caller.read()?.walker().vma(next).map(|vma| vma.backing());
+        let file = matches!(backing, Some(Backing::Shmem | Backing::File));
+        Ok(if file { end } else { len })
     }
 
     /// Answers each entry with the node that its page is on.

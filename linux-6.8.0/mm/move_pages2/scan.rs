@@ -15,7 +15,7 @@ use crate::{
 use core::ops::Range;
 use kernel::{
     error::{
-        code::{EBUSY, EFAULT},
+        code::{EBUSY, EFAULT, ENOMEM},
         Error, Result,
     },
     pagemove::{Arena, Caller, MappedFolio, Move, NoFolio, Node, Targets, Wait},
@@ -81,6 +81,8 @@ pub(crate) struct Scan<'a> {
     rights: Rights,
     discard: Option<Discard<'a>>,
     large: Large,
+    /// A full node that had no page free when this window began. Isolating for it would be in vain.
+    no_room: Option<Node>,
     in_place: usize,
 }
 
@@ -99,6 +101,7 @@ impl<'a> Scan<'a> {
             rights: request.rights,
             discard: discard.transpose()?,
             large: Large::Undecided,
+            no_room: None,
             in_place: 0,
         })
     }
@@ -115,6 +118,11 @@ impl<'a> Scan<'a> {
     /// Clears [`Obstacle::Large`] for this round. After an error, no large folio moves in it.
     pub(crate) fn admit_large(&mut self, verdict: Result) {
         self.large = verdict.map_or_else(Large::Refuse, |()| Large::Move);
+    }
+
+    /// Has each window look whether the full `node` has a page free, until it has.
+    pub(crate) fn watch_full(&mut self, node: Node) {
+        self.no_room = Some(node);
     }
 
     /// Returns how many entries of this round were found on their target.
@@ -138,6 +146,7 @@ impl<'a> Scan<'a> {
         let mut stop = (left.end, None);
         let (mut targets, mut recent) = (Targets::default(), Recent::EMPTY);
         queues.tidy()?;
+        self.no_room = self.no_room.filter(|&node| !caller.finds_room(node, false));
 
         let mut guard = caller.read()?;
         let mut walker = guard.walker();
@@ -236,6 +245,9 @@ impl<'a> Scan<'a> {
                 None => had != Setbacks::NONE || self.large_goes_alone(folio),
             },
         };
+        if self.no_room == Some(node) && !folio.is_hugetlb() {
+            return Ok(Step::failed(ENOMEM));
+        }
         if let Some(other) = queues.in_the_way(folio.nr_pages(), alone, node) {
             return Ok(Step::Blocked(Obstacle::Queue(other)));
         }
