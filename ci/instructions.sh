@@ -5,7 +5,7 @@
 #   IMAGE=bzImage ci/instructions.sh [SHAPE...]
 #
 # BIN    the directory of move-pages2-bench (target/release)
-# PAGES  the size of a run (2048)
+# PAGES  the size of a run (2048; for thp_shuffled and thp_placed 8192)
 # RUNS   runs of each call, of which the median counts (3)
 #
 # Each shape has a boot of its own: what earlier ones leave behind can add up to a third.
@@ -14,12 +14,20 @@
 # shellcheck source=ci/lib.sh
 . "$(dirname "$(realpath "$0")")/lib.sh"
 
-: "${BIN:=$ROOT/target/release}" "${PAGES:=2048}" "${RUNS:=3}"
+: "${BIN:=$ROOT/target/release}" "${PAGES:=}" "${RUNS:=3}"
 
 usual=(bulk shuffled call512 call64 call8 call1 two_targets half_placed btree_paths
 	thp hugetlb thp64k shared shared64 shared_by4 untouched)
 hard=(vmas vmas_by4 thp_shuffled thp_placed thp_partial thp16k_shuffled swap_cache clean_file piped
 	full full_thp64k full_thp full_hugetlb full_untouched)
+
+# Prints the size of a run of the shape $1. Shuffling is no hard case among four huge pages.
+pages() {
+	case $1 in
+	thp_shuffled | thp_placed) echo "${PAGES:-8192}" ;;
+	*) echo "${PAGES:-2048}" ;;
+	esac
+}
 
 # Prints the commands that prepare the guest for the shape $1.
 set_up() {
@@ -27,7 +35,7 @@ set_up() {
 	local pool=/sys/devices/system/node/node0/hugepages/hugepages-2048kB
 	echo "echo madvise >$sizes-64kB/enabled"
 	case $1 in
-	full_hugetlb) echo "echo $((PAGES / 512)) >$pool/nr_hugepages" ;;
+	full_hugetlb) echo "echo $(($(pages "$1") / 512)) >$pool/nr_hugepages" ;;
 	*) echo "echo 64 >/proc/sys/vm/nr_hugepages" ;;
 	esac
 	case $1 in
@@ -47,11 +55,11 @@ measure() {
 	[[ " ${hard[*]} " != *" $1 "* ]] || calls+=("move_pages2 --mode sync")
 	for call in "${calls[@]}"; do
 		printf '%q repeat %s %s --pages %s --times %s --dir /mnt\n' \
-			"$BIN/move-pages2-bench" "$1" "$call" "$PAGES" "$RUNS"
+			"$BIN/move-pages2-bench" "$1" "$call" "$(pages "$1")" "$RUNS"
 	done
 }
 
-[[ $PAGES =~ ^[1-9][0-9]*$ ]] || die "PAGES is '$PAGES', not a positive number"
+[[ $PAGES =~ ^([1-9][0-9]*)?$ ]] || die "PAGES is '$PAGES', not a positive number"
 [[ $RUNS =~ ^[1-9][0-9]*$ ]] || die "RUNS is '$RUNS', not a positive number"
 [ -x "$BIN/move-pages2-bench" ] || die "no move-pages2-bench in '$BIN': run make tools"
 [ $# -gt 0 ] || set -- "${usual[@]}" "${hard[@]}"
