@@ -34,8 +34,8 @@ struct Prize {
     /// The hugetlb pages of the first node, and of each other. Without a free one, a move makes a
     /// temporary page and frees the old one, which leaves the other movers more time to step in.
     pools: [u64; 2],
-    /// Its part of the time.
-    share: u32,
+    /// The time that it gets even in a short run.
+    least_time: Duration,
 }
 
 const fn prize(kind: PageKind, bytes: usize, event: Event) -> Prize {
@@ -44,7 +44,7 @@ const fn prize(kind: PageKind, bytes: usize, event: Event) -> Prize {
         bytes,
         event,
         pools: [0, 0],
-        share: 1,
+        least_time: Duration::ZERO,
     }
 }
 
@@ -59,7 +59,7 @@ const PRIZES: [Prize; 6] = [
     },
     Prize {
         pools: [1, 0],
-        share: 3,
+        least_time: Duration::from_secs(6),
         ..prize(PageKind::Hugetlb, HUGE_PAGE, Event::CrowdScarce)
     },
 ];
@@ -256,10 +256,10 @@ impl Prize {
     }
 }
 
-/// Contends over each kind of page, for half of the run's time in all.
+/// Contends over each kind of page, for about a third of the run's time in all.
 pub fn run(options: &Options, nodes: &[i32], tally: &Tally) -> Result<(), String> {
     let _large_folios = Knob::set(knob::THP_64K, "madvise");
-    let shares: u32 = PRIZES.iter().map(|prize| prize.share).sum();
+    let share = Duration::from_secs(options.seconds) / 3 / PRIZES.len() as u32;
     for prize in &PRIZES {
         let pool = |&node| Pool::new(node, prize.pools[usize::from(node != nodes[0])]);
         let pools = Vec::from_iter(nodes.iter().map(pool));
@@ -268,7 +268,7 @@ pub fn run(options: &Options, nodes: &[i32], tally: &Tally) -> Result<(), String
             [sum(Pool::total), sum(Pool::free)]
         };
         let (before, start) = (counts(), Instant::now());
-        let time = Duration::from_secs(options.seconds) / 2 * prize.share / shares;
+        let time = share.max(prize.least_time);
         let mut child = Child::fork(|| {
             worker::exit_on_panic();
             become_nobody();

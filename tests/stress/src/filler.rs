@@ -9,13 +9,11 @@ use std::{io, sync::atomic::Ordering::SeqCst};
 pub struct Filler {
     node: i32,
     ballast: Option<Ballast>,
-    _unswappable: Cgroup,
 }
 
 impl Filler {
-    /// From now on, this process's new pages stay out of swap, and it outruns the worker's threads.
-    pub fn new(node: i32) -> Self {
-        let cgroup = Cgroup::new("ballast");
+    /// From now on, this process's new pages stay out of swap in `cgroup`, and it outruns the worker's threads.
+    pub fn new(node: i32, cgroup: &Cgroup) -> Self {
         cgroup.set("memory.swap.max", 0);
         cgroup.enter();
         // SAFETY: The call touches no memory.
@@ -23,7 +21,6 @@ impl Filler {
         Self {
             node,
             ballast: None,
-            _unswappable: cgroup,
         }
     }
 

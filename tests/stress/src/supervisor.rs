@@ -21,6 +21,14 @@ type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 const SLACK_KIB: i64 = 8 << 10;
 const PROGRESS_EVERY: Duration = Duration::from_secs(30);
 
+/// What lasts from the first count of free memory to the last.
+struct Fixtures {
+    poison: Poison,
+    block: Block,
+    worker_cgroup: Cgroup,
+    ballast_cgroup: Cgroup,
+}
+
 fn apply(settings: Settings) -> [Knob; 3] {
     let (balancing, thp, lru_gen) = match settings {
         Settings::Plain => (0, "madvise", "n"),
@@ -85,8 +93,7 @@ fn show_threads(worker: &Child) {
     }
 }
 
-fn watch(mut worker: Child, stage: Stage, patience: Duration) -> Outcome {
-    let (tally, mut filler) = (stage.tally, Filler::new(stage.last_node()));
+fn watch(mut worker: Child, tally: &Tally, mut filler: Filler, patience: Duration) -> Outcome {
     let start = Instant::now();
     let mut beats = vec![(0, start); ACTORS.len()];
     let mut reported = start;
@@ -131,12 +138,12 @@ fn stress(
     options: &Options,
     nodes: &[i32],
     tally: &Tally,
-    (poison, block): (&Poison, &Block),
+    fixtures: &Fixtures,
     patience: Duration,
 ) -> Outcome<Vec<&'static str>> {
     let _swap = Swap::on(DISK, 256);
     let disk = &Ext4::on(SLOW_DISK, 32);
-    let cgroup = &Cgroup::new("stress");
+    let cgroup = &fixtures.worker_cgroup;
     let watched = [
         "pgmigrate_success",
         "pswpin",
@@ -151,10 +158,12 @@ fn stress(
         tally,
         cgroup,
         disk,
-        poison,
-        block,
+        poison: &fixtures.poison,
+        block: &fixtures.block,
     };
-    let outcome = watch(Child::fork(|| worker::run(stage)), stage, patience);
+    let worker = Child::fork(|| worker::run(stage));
+    let filler = Filler::new(stage.last_node(), &fixtures.ballast_cgroup);
+    let outcome = watch(worker, tally, filler, patience);
     if outcome.is_err() {
         // A failed worker leaves its children behind.
         cgroup.set("cgroup.kill", 1);
@@ -205,8 +214,13 @@ pub fn run(options: &Options) -> Outcome {
         options.seed
     );
     let _settings = apply(options.settings);
-    let block = Block::movable(nodes[nodes.len() - 1]);
-    let poison = Poison::allow();
+    let fixtures = Fixtures {
+        poison: Poison::allow(),
+        block: Block::movable(nodes[nodes.len() - 1]),
+        worker_cgroup: Cgroup::new("stress"),
+        ballast_cgroup: Cgroup::new("ballast"),
+    };
+    let Fixtures { poison, block, .. } = &fixtures;
     let tally = Tally::shared();
     let free_before = free_kib(&nodes) + hugetlb_kib();
 
@@ -232,7 +246,7 @@ pub fn run(options: &Options) -> Outcome {
         )?;
     }
     pool::run(options, &nodes, tally)?;
-    let unseen = stress(options, &nodes, tally, (&poison, &block), patience)?;
+    let unseen = stress(options, &nodes, tally, &fixtures, patience)?;
 
     let _leak = (options.sabotage == Some(Sabotage::Leak))
         .then(|| black_box(vec![1u8; 2048 * SLACK_KIB as usize]));
