@@ -72,7 +72,12 @@ fn block_goes_offline_under_moving_pages() {
                     break;
                 }
             }
-            offliner.join().unwrap().expect("the block goes offline");
+            // Linux gives up at a hugetlb page that any move has allocated and not yet mapped.
+            match offliner.join().unwrap() {
+                Err(error) if error.raw_os_error() == Some(EBUSY) => block.offline(LIMIT),
+                result => result,
+            }
+            .expect("the block goes offline");
         });
         assert_eq!(in_the_block(), 0, "{what}: pages in the offline block");
         regions.iter().for_each(|region| region.assert_sound(mode));
