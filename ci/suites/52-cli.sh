@@ -206,6 +206,8 @@ stock() {
 host() {
 	check "the unit tests pass" exits 0 'version_1_still_opens ... ok' \
 		cargo test --release --locked --workspace --bin move-pages2
+	check "so do those of the code that the tools share" exits 0 'up_to_their_mount ... ok' \
+		cargo test --release --locked -p move-pages2-numa --lib
 	check "help lists the exit codes" exits 0 '3  the kernel has no move_pages2' "$cli" --help
 	check "mode 3 is refused" exits 2 'expected async' "$cli" tune --modes 3
 	check "a huge batch is refused" exits 2 'up to 65536' "$cli" tune --batches 512,70000

@@ -1,7 +1,7 @@
 //! Settings that move pages again after a program has placed them, or let a sandbox move them.
 
-use crate::setting;
 use move_pages2::raw;
+use move_pages2_numa::setting;
 use serde::{Deserialize, Serialize};
 use std::{fmt, fs, io, path::Path, ptr};
 

@@ -1,6 +1,5 @@
 //! `move-pages2`: checks a machine for the call, and finds its best mode and batch size.
 
-mod cgroup;
 mod failure;
 mod hazards;
 mod nodes;
@@ -13,7 +12,7 @@ use failure::{Cause, Failure};
 use serde::Serialize;
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::{fs, path::Path, process::ExitCode};
+use std::process::ExitCode;
 
 /// The `version` of every JSON document. It rises when a field goes or changes its meaning.
 const FORMAT_VERSION: u32 = 1;
@@ -68,12 +67,6 @@ fn finish(result: Result<impl Findings, Failure>, json: bool) -> Result<(), Fail
         Err(_) => {}
     }
     result?.failure().cloned().map_or(Ok(()), Err)
-}
-
-/// A file of the kernel's. It is empty if the kernel lacks the feature.
-fn setting(path: impl AsRef<Path>) -> String {
-    let bytes = fs::read(path).unwrap_or_default();
-    String::from_utf8_lossy(&bytes).trim().into()
 }
 
 fn to_json(value: &impl Serialize) -> io::Result<String> {

@@ -1,7 +1,7 @@
 //! Anonymous memory that leaves a node no room.
 
 use crate::{
-    context, left_in_cgroups, locate, Call, Mapping, PageKind, Topology, HUGE_PAGE_SIZE, PAGE_SIZE,
+    context, locate, Call, Groups, Mapping, PageKind, Topology, HUGE_PAGE_SIZE, PAGE_SIZE,
 };
 use libc::{c_int, c_void};
 use std::io;
@@ -56,7 +56,8 @@ impl Ballast {
         if !allowed().any(|each| each.id != node && each.free_bytes >= OVERFLOW_BYTES) {
             return Err(io::Error::other("no other node has free memory"));
         }
-        if left_in_cgroups().is_some_and(|left| left < found.total_bytes) {
+        let room = Groups::read().memory();
+        if room.is_some_and(|room| room.bytes < found.total_bytes) {
             return Err(io::Error::other(
                 "the memory cgroup has less room than the node; raise its memory.max",
             ));

@@ -7,6 +7,7 @@
 
 mod ballast;
 mod call;
+mod cgroup;
 mod counters;
 mod machine;
 mod mapping;
@@ -21,15 +22,16 @@ mod topology;
 
 pub use ballast::Ballast;
 pub use call::{Call, SYNC_NO_COPY};
+pub use cgroup::{Groups, Room};
 pub use counters::{tlb_shootdowns, vmstat, Shootdowns};
 pub use machine::Machine;
 pub use mapping::{Mapping, PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
 pub use placement::{census, locate, Arrivals, Departure};
 pub use preflight::{check_call, preflight, Unfit};
-pub use room::{available_bytes, left_in_cgroups};
+pub use room::available_bytes;
 pub use sharers::Sharers;
 pub use stats::{quantile, Spread};
-pub use text::read_text;
+pub use text::{read_text, setting};
 pub use timing::{take_turns, timed, with_spinner, RaiseOnDrop};
 pub use topology::{free_hugetlb_pages, hugetlb_pool, parse_list, pin_thread, Node, Topology};
 

@@ -1,4 +1,4 @@
-//! Text files that have been through an editor or a Windows shell.
+//! Text files: the kernel's, and those that have been through an editor or a Windows shell.
 
 use crate::invalid;
 use std::{fs, io, path::Path};
@@ -6,6 +6,12 @@ use std::{fs, io, path::Path};
 /// Reads UTF-8, or the encoding that a byte-order mark names. The mark is left out.
 pub fn read_text(path: &Path) -> io::Result<String> {
     decode(&fs::read(path)?)
+}
+
+/// A file of the kernel's. It is empty if the kernel lacks the feature.
+pub fn setting(path: impl AsRef<Path>) -> String {
+    let bytes = fs::read(path).unwrap_or_default();
+    String::from_utf8_lossy(&bytes).trim().into()
 }
 
 fn decode(bytes: &[u8]) -> io::Result<String> {

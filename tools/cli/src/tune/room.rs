@@ -1,15 +1,14 @@
 //! Refuses a buffer that would make the kernel reclaim, which would be timed too, or kill.
 
-use crate::cgroup::{Groups, Room};
 use crate::failure::{Cause, Failure};
 use crate::size;
 use move_pages2::PAGE_SIZE;
-use move_pages2_numa::{free_hugetlb_pages, hugetlb_pool, PageKind, Topology};
+use move_pages2_numa::{free_hugetlb_pages, hugetlb_pool, Groups, PageKind, Room, Topology};
 
 /// For each base page: the request's arrays, those that check it, and four processes' page tables.
 const BYTES_FOR_A_PAGE: u64 = 128;
 /// The call's working memory, for each page of its batch.
-const BYTES_FOR_A_BATCHED_PAGE: u64 = 320;
+const BYTES_FOR_A_BATCHED_PAGE: u64 = 448;
 /// A reader's stacks and page tables.
 const BYTES_FOR_A_READER: u64 = 64 << 10;
 /// The program itself, the processes that share the buffer, and the kernel's charges in advance.
