@@ -215,12 +215,14 @@ bool pagemove_is_private_writable(struct vm_area_struct *vma);
 bool pagemove_may_touch(struct vm_area_struct *vma, bool write);
 bool pagemove_has_userfaultfd(struct vm_area_struct *vma);
 bool pagemove_shares_table(struct vm_area_struct *vma, uintptr_t addr);
+size_t pagemove_dry_pool(struct vm_area_struct *vma);
 size_t pagemove_skew(struct vm_area_struct *vma);
 enum pagemove_cached pagemove_cached_at(struct vm_area_struct *vma, uintptr_t addr);
 int pagemove_touch(struct vm_area_struct *vma, uintptr_t addr, const struct pagemove_fault *fault);
 
 /* mm/pagemove/isolate.c */
 bool pagemove_claim(struct folio *folio);
+bool pagemove_is_isolated(struct folio *folio);
 void pagemove_unlink(struct folio *const *folios, size_t nr);
 void pagemove_putback(struct folio *folio);
 void pagemove_drain_local(void);

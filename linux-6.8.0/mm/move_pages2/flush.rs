@@ -66,7 +66,13 @@ impl<'a> Flush<'a> {
         self.migrate(caller, direct, judge.node)?;
 
         let mut unsure = self.next_unsure(&mut jobs, judge)?;
-        if let Some((_, Outcome::MaybeBusy | Outcome::MaybeNoRoom)) = unsure {
+        let failed = |item: &Move| {
+            matches!(
+                item.outcome(),
+                Some(Outcome::MaybeBusy | Outcome::MaybeNoRoom)
+            )
+        };
+        if unsure.is_some() && self.batch.iter().any(failed) {
             judge.expect_failures(caller)?;
         }
         while unsure.is_some() {

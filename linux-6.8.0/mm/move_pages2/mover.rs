@@ -11,12 +11,12 @@ use crate::{
     request::Request,
     round::{if_memory, Entry, Round, State},
     scan::{Obstacle, Scan},
-    survey::Survey,
+    survey::{Survey, POSTPONED},
 };
 use kernel::{
     error::{
         code::{ENOENT, ENOMEM},
-        Result,
+        Error, Result,
     },
     pagemove::{Arena, Caller, Direct, Node},
 };
@@ -103,7 +103,11 @@ impl<'a> Mover<'a> {
             } else if let Some(Obstacle::Large(nr_pages)) = obstacle {
                 // Without memory for a survey, the large folios fail and the others still move.
                 match self.survey(caller, round) {
-                    Ok(true) if !surveyed => next = reopen_absent(round, next)?,
+                    // Pages that were absent may be there now. The scan will ask for another survey.
+                    Ok(true) if !surveyed => {
+                        let absent = reopen(round, after_last_placed(round, next)?, ENOENT)?;
+                        next = next.min(absent).min(reopen(round, 0, POSTPONED)?);
+                    }
                     Err(error) if error != ENOMEM => return Err(error),
                     verdict => self.scan.admit_large(verdict.map(drop)),
                 }
@@ -113,6 +117,9 @@ impl<'a> Mover<'a> {
                     gathered = if_memory(found)?.flatten();
                     next = if gathered.is_some() { 0 } else { next };
                 }
+            }
+            if next == round.len() && surveyed && round.is_mixed() {
+                next = reopen(round, 0, POSTPONED)?;
             }
         }
         if let Some(gathered) = &mut gathered {
@@ -186,18 +193,25 @@ impl<'a> Mover<'a> {
     }
 }
 
-/// Opens the entries whose page was absent again, as far back as that keeps the order: to the last
-/// that was carried out before `next`. Returns the first entry that is open then.
-fn reopen_absent(round: &mut Round<'_>, mut next: Entry) -> Result<Entry> {
-    for entry in (0..round.len()).rev() {
-        match round.statuses.get(entry)? {
-            State::Done(0..) if entry < next => break,
-            State::Done(errno) if errno == ENOENT.to_errno() => {
-                round.statuses.set_one(entry, State::FRESH)?;
-                next = next.min(entry);
-            }
-            _ => {}
+/// Opens the entries from `first` on that have failed with `error`. Returns the first of them, or
+/// else the round's length.
+fn reopen(round: &mut Round<'_>, first: Entry, error: Error) -> Result<Entry> {
+    let mut next = round.len();
+    for entry in (first..round.len()).rev() {
+        if round.statuses.get(entry)? == State::Done(error.to_errno()) {
+            round.statuses.set_one(entry, State::FRESH)?;
+            next = entry;
         }
     }
     Ok(next)
+}
+
+/// Returns how far back from `next` entries can be opened again without breaking their order.
+fn after_last_placed(round: &Round<'_>, next: Entry) -> Result<Entry> {
+    for entry in (0..next).rev() {
+        if matches!(round.statuses.get(entry)?, State::Done(0..)) {
+            return Ok(entry.wrapping_add(1));
+        }
+    }
+    Ok(0)
 }

@@ -41,9 +41,9 @@ impl Failures {
         }
     }
 
-    /// All identities have the same top bits.
+    /// With the folio's start, this tells which folio and node: identities have the same top bits.
     fn key(folio: &MappedFolio<'_>, node: Node) -> usize {
-        folio.id().0 ^ (node.id() as usize).reverse_bits()
+        folio.id().0 ^ folio.span().start ^ (node.id() as usize).reverse_bits()
     }
 }
 

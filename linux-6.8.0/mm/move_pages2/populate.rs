@@ -36,6 +36,8 @@ struct Gap {
     order: u32,
     /// The page is in swap. A write would copy one that `fork()` has shared.
     swapped: bool,
+    /// The size of the hugetlb page that the fault would have to reclaim and compact for, or 0.
+    surplus: usize,
     /// What it means if the fault asks for `SIGBUS`.
     bus_error: Error,
 }
@@ -66,6 +68,8 @@ pub(crate) fn populate(
         false => None,
     };
     let (mut next, mut last, mut populated) = (0, Attempts::default(), 0usize);
+    // The sizes of hugetlb page that no node could give. They are powers of two.
+    let mut refused = 0;
 
     while next < round.len() {
         caller.checkpoint()?;
@@ -75,6 +79,10 @@ pub(crate) fn populate(
         let Some((addr, node, gap)) = found else {
             continue;
         };
+        if refused & gap.surplus != 0 {
+            round.statuses.fail(next..next.wrapping_add(1), ENOMEM)?;
+            continue;
+        }
         if last.entry != next {
             last = Attempts {
                 entry: next,
@@ -118,6 +126,9 @@ pub(crate) fn populate(
             }
             Err(_) => EFAULT,
         };
+        if error == ENOMEM {
+            refused |= gap.surplus;
+        }
         round.statuses.fail(next..next.wrapping_add(1), error)?;
     }
     Ok(populated)
@@ -178,8 +189,8 @@ fn need(vma: &Vma<'_>, absent: bool, may_wait: bool) -> Need {
         (false, touchable) if !touchable || !vma.is_private_writable() => return Need::Nothing,
         _ => {}
     }
-    let backing = vma.backing();
-    let at_once = match (backing, vma.cached()) {
+    let (backing, cached) = (vma.backing(), vma.cached());
+    let at_once = match (backing, cached) {
         (_, Some(Cached::PastEnd)) => return Need::Refusal(EFAULT),
         (Backing::Anon, _) | (_, Some(Cached::Ready)) => true,
         (Backing::Shmem | Backing::Hugetlb, Some(Cached::Hole)) => true,
@@ -196,6 +207,10 @@ fn need(vma: &Vma<'_>, absent: bool, may_wait: bool) -> Need {
             _ => vma.aligned_order(),
         },
         swapped: false,
+        surplus: match cached {
+            Some(Cached::Hole) if pool_is_empty => vma.dry_pool(),
+            _ => 0,
+        },
         bus_error: if pool_is_empty { ENOMEM } else { EFAULT },
     })
 }

@@ -253,7 +253,7 @@ impl<'a> Scan<'a> {
         }
 
         // Another attempt is in vain for as long as that reference stays.
-        if had.has(Setback::Referenced) && folio.is_referenced() && !folio.is_locked() {
+        if had.has(Setback::Referenced) && folio.is_held() {
             let remedy = patience.for_referenced(folio);
             if remedy.is_none() && folio.nr_pages() > 1 {
                 failures.add(folio, node, EBUSY.to_errno())?;

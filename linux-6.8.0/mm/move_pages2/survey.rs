@@ -22,11 +22,14 @@ use crate::{
 use core::ops::Range;
 use kernel::{
     error::{
-        code::{EBUSY, EFAULT, EXDEV},
-        Result,
+        code::{EAGAIN, EBUSY, EFAULT, EXDEV},
+        Error, Result,
     },
     pagemove::{Arena, Caller, FixedVec, MappedFolio, NoFolio, Targets, Walker, PAGE_SIZE},
 };
+
+/// No status, but the mark of an entry that is to be carried out after all others of its round.
+pub(crate) const POSTPONED: Error = EAGAIN;
 
 /// A large folio that the entries name.
 struct Folio {
@@ -303,9 +306,9 @@ impl<'a> Survey<'a> {
                         }
                     }
                 }
-                // The folio leaves after these. The round's last look sees whether it came back.
+                // The folio leaves after these, and might not come back.
                 Some(Division::Indivisible) if folio.leaves => {
-                    round.statuses.fail(run.entries.clone(), EBUSY)?
+                    round.statuses.fail(run.entries.clone(), POSTPONED)?
                 }
                 _ => continue,
             }

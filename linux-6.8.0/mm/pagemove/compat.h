@@ -210,6 +210,8 @@ static inline void queue_underused(struct folio *folio)
 /* Whether removing a mapping of the large @folio would find none of its pages unmapped. */
 static inline bool mapped_in_full(struct folio *folio)
 {
+	if (folio_entire_mapcount(folio))
+		return true;
 	if (IS_ENABLED(CONFIG_NO_PAGE_MAPCOUNT))
 		return folio_mapcount(folio) >= folio_nr_pages(folio);
 	return folio_nr_pages_mapped(folio) == folio_nr_pages(folio);

@@ -31,7 +31,17 @@ bool pagemove_claim(struct folio *folio)
 	return true;
 }
 
-/* The second half, for any number of folios. */
+/* Whether pagemove_claim() would fail just now. */
+bool pagemove_is_isolated(struct folio *folio)
+{
+#ifdef CONFIG_HUGETLB_PAGE
+	if (folio_test_hugetlb(folio))
+		return !folio_test_hugetlb_migratable(folio);
+#endif
+	return !folio_test_lru(folio);
+}
+
+/* The second half of folio_isolate_lru(), for any number of folios. */
 void pagemove_unlink(struct folio *const *folios, size_t nr)
 {
 	struct lru_run run = {};

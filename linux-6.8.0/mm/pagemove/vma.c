@@ -73,6 +73,21 @@ bool pagemove_shares_table(struct vm_area_struct *vma, uintptr_t addr)
 	return false;
 }
 
+/* The size of the hugetlb pages of @vma if no node's pool has one for it, and else 0. */
+size_t pagemove_dry_pool(struct vm_area_struct *vma)
+{
+#ifdef CONFIG_HUGETLB_PAGE
+	if (is_vm_hugetlb_page(vma)) {
+		struct hstate *h = hstate_vma(vma);
+		bool reserved = !(vma->vm_flags & VM_NORESERVE);
+
+		if (READ_ONCE(h->free_huge_pages) <= (reserved ? 0 : READ_ONCE(h->resv_huge_pages)))
+			return huge_page_size(h);
+	}
+#endif
+	return 0;
+}
+
 /* How many pages the addresses of @vma are ahead of their offsets in its file. */
 size_t pagemove_skew(struct vm_area_struct *vma)
 {

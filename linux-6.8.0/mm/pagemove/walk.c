@@ -315,7 +315,9 @@ void pagemove_mend(const struct pagemove_table *table, const struct pagemove_pag
 /* Whether something holds @folio beside its mappings, its cache, its buffers and @ours. */
 bool pagemove_is_referenced(struct folio *folio, int ours)
 {
-	return folio_ref_count(folio) > folio_expected_ref_count(folio) + ours;
+	/* A file system's migration may wait for PG_private_2, and so for its reference. */
+	return folio_ref_count(folio) >
+	       folio_expected_ref_count(folio) + folio_test_private_2(folio) + ours;
 }
 
 /* Whether Linux can't move @folio, or would do harm by it. */

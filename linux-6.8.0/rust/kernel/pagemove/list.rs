@@ -29,21 +29,20 @@ impl Way for List {
     #[inline]
     fn migrate(&mut self, caller: &mut Caller, moves: &mut [Move], to: Node) -> Result<bool> {
         let mut target = Target::new(caller, to, self.keep_zeroes);
-        let mut all_reserved = true;
         for item in moves.iter_mut() {
             let Some(folio) = item.folio.as_mut().filter(|folio| folio.nr_pages() > 1) else {
                 continue;
             };
             if !target.reserve(folio, false) {
-                (item.folio, all_reserved) = (None, false);
+                item.folio = None;
+                item.outcome = Some(match target.caller.found_full(to) {
+                    true => Outcome::MaybeNoRoom,
+                    false => Outcome::MaybeBusy,
+                });
             }
         }
         let folios = moves.iter_mut().filter_map(|item| item.folio.take());
-        let outcome = match target.migrate(folios, Wait::Never, self.batch) {
-            _ if !all_reserved && caller.found_full(to) => Outcome::MaybeNoRoom,
-            Outcome::Moved | Outcome::ProbablyMoved if !all_reserved => Outcome::MaybeBusy,
-            outcome => outcome,
-        };
+        let outcome = target.migrate(folios, Wait::Never, self.batch);
         for item in moves {
             item.outcome.get_or_insert(outcome);
         }

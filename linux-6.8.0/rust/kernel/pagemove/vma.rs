@@ -118,6 +118,13 @@ impl Vma<'_> {
         unsafe { bindings::pagemove_shares_table(self.raw, self.addr) }
     }
 
+    /// Returns the size of the VMA's hugetlb pages if no node's pool has one for it, and else 0.
+    #[inline]
+    pub fn dry_pool(&self) -> usize {
+        // SAFETY: By the type invariants, the VMA is stable.
+        unsafe { bindings::pagemove_dry_pool(self.raw) }
+    }
+
     /// Returns the largest order whose folios, which a file aligns by offset, are aligned here too.
     #[inline]
     pub fn aligned_order(&self) -> u32 {

@@ -317,6 +317,15 @@ impl MappedFolio<'_> {
         unsafe { bindings::pagemove_is_referenced(self.page.folio, 0) }
     }
 
+    /// Returns whether the folio is referenced, and not by a task that has locked or isolated it,
+    /// for which one could wait.
+    #[inline]
+    pub fn is_held(&self) -> bool {
+        // SAFETY: By the type invariants, the folio is alive.
+        let isolated = unsafe { bindings::pagemove_is_isolated(self.page.folio) };
+        !isolated && !self.is_locked() && self.is_referenced()
+    }
+
     /// Returns false for memory that no wait makes movable: a driver's buffer, which never joins
     /// an LRU list, secret memory, poisoned memory, and a private page of a hugetlbfs mount that
     /// has a size.

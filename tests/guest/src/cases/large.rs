@@ -4,8 +4,10 @@
 use std::thread;
 use std::time::Duration;
 
-use libc::{EBUSY, EFAULT};
-use support::call::{locations, move_pages2, ALL_MODES, ASYNC, SYNC, SYNC_LIGHT, SYNC_NO_COPY};
+use libc::{EBUSY, EFAULT, ENOMEM, MAP_HUGETLB, MAP_NORESERVE, MAP_PRIVATE};
+use support::call::{
+    locations, move_pages2, ALL_MODES, ASYNC, POPULATE, SYNC, SYNC_LIGHT, SYNC_NO_COPY,
+};
 use support::knob::{self, Knob};
 use support::PAGE;
 
@@ -23,6 +25,7 @@ tests!(
         later_entries_find_the_pieces_of_a_file_folio,
         zero_filled_pieces_may_become_the_zero_page,
         unsplittable_folio_is_busy,
+        populate_asks_once_for_a_surplus_page,
         sync_waits_for_writeback_before_splitting,
     ],
 );
@@ -129,6 +132,21 @@ fn unsplittable_folio_is_busy() {
             expect_all(&region.pages(), FAR, mode, -EBUSY);
         }
         region.assert_intact();
+    }
+}
+
+fn populate_asks_once_for_a_surplus_page() {
+    let _surplus = Knob::set("/proc/sys/vm/nr_overcommit_hugepages", 4);
+    let region = Region::map(
+        4 * SUBPAGES,
+        MAP_PRIVATE | MAP_HUGETLB | MAP_NORESERVE,
+        None,
+    );
+    let _fragmented = no_large_frames();
+    for mode in ALL_MODES {
+        let before = knob::vmstat("htlb_buddy_alloc_fail");
+        expect_all(&region.pages(), FAR, mode | POPULATE, -ENOMEM);
+        assert_eq!(knob::vmstat("htlb_buddy_alloc_fail") - before, 1);
     }
 }
 

@@ -27,6 +27,7 @@ tests!(Core: [
     moves_reclaim_for_one_page_only,
     one_folio_at_most_is_split_in_vain,
     hugetlb_page_is_tried_once_in_any_order,
+    hugetlb_page_that_cannot_come_back_says_why,
     populate_gets_huge_pages_from_clean_cache,
 ]);
 
@@ -236,6 +237,25 @@ fn hugetlb_page_is_tried_once_in_any_order() {
             region.assert_sound(mode);
         }
     }
+}
+
+/// The first entry stands, and the repeats after it take the page elsewhere for good.
+fn hugetlb_page_that_cannot_come_back_says_why() {
+    let _pool = Pool::new(HOME, 1);
+    let region = Region::of(Kind::Hugetlb, 1);
+    let full = FullNode::new();
+    let _reservation = full.reserve_the_pools();
+    let pages = [2, 0, 0].map(|page| region.page(page));
+    full.assert_refuses(SYNC, || {
+        expect_moved(&pages, HOME, SYNC);
+        let status = move_pages2(&pages, &[FAR, NEAR, FAR], SYNC, 0).status;
+        // Compaction may have made a huge frame.
+        let arrived = locations(&pages) == [FAR; 3];
+        let last = if arrived { FAR } else { -ENOMEM };
+        assert_eq!(status, [last, NEAR, last]);
+        status
+    });
+    region.assert_intact();
 }
 
 fn populate_gets_huge_pages_from_clean_cache() {

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! Statuses stay true where one page has two addresses, or one folio lies within another.
 
-use libc::{MADV_DONTNEED, MADV_HUGEPAGE, MADV_NOHUGEPAGE, MAP_SHARED};
+use libc::{EBUSY, MADV_DONTNEED, MADV_HUGEPAGE, MADV_NOHUGEPAGE, MAP_SHARED};
 use support::call::{locations, move_pages2, ALL_MODES, ASYNC, SHARED, SYNC};
 use support::knob::{self, Knob};
 use support::{memfd, HUGE_PAGE};
 
-use crate::rig::check::{assert_all, assert_report, assert_same, expect_moved};
+use crate::rig::check::{assert_all, assert_report, assert_same, expect_all, expect_moved};
 use crate::rig::folios::{cut_at, send, whole, SETTINGS};
 use crate::rig::region::{Kind, Region};
 use crate::rig::{hugetlb_pools, Random, FAR, HOME, NEAR, ROUND, SUBPAGES};
@@ -15,6 +15,7 @@ tests!(Core: [
     last_target_wins_through_any_mapping,
     many_pages_through_two_mappings,
     large_folio_ends_on_its_last_target_through_any_mapping,
+    held_folio_is_tried_once_for_each_mapping,
     round_ends_in_a_folio_within_another,
     target_changes_near_a_folio_within_another,
 ]);
@@ -32,6 +33,26 @@ fn mapped_twice(kind: Kind, folios: usize) -> [Region; 2] {
     views[0].fill();
     views[1].touch();
     views
+}
+
+fn held_folio_is_tried_once_for_each_mapping() {
+    let _pools = hugetlb_pools(2);
+    let views = mapped_twice(Kind::SharedHugetlb, 2);
+    let _held = [0, SUBPAGES].map(|first| views[0].hold_in_a_pipe(first));
+    let mut once = [0, SUBPAGES]
+        .map(|first| views.each_ref().map(|view| view.page(first)))
+        .concat();
+    once.sort_unstable();
+    let failures = |pages: &[usize]| {
+        let before = knob::vmstat("pgmigrate_fail");
+        expect_all(pages, FAR, SYNC | SHARED, -EBUSY);
+        knob::vmstat("pgmigrate_fail") - before
+    };
+    let (few, many) = (failures(&once), failures(&once.repeat(15)));
+    assert!(
+        many <= few,
+        "{many} pages failed, and {few} without repeats"
+    );
 }
 
 /// Every request of three entries, for two addresses and three nodes.

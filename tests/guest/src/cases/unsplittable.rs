@@ -22,6 +22,7 @@ tests!(Core: [
     second_pass_cut_by_a_round_is_repeats,
     repeat_at_the_end_of_a_round_hides_no_contest,
     page_that_cannot_move,
+    each_base_page_is_sent_on_in_its_turn,
 ]);
 
 const KINDS: [Kind; 2] = [Kind::Hugetlb, Kind::SharedHugetlb];
@@ -234,4 +235,15 @@ fn page_that_cannot_move() {
     drop(pin);
     let _child = Child::idle();
     expect_stuck(EACCES);
+}
+
+fn each_base_page_is_sent_on_in_its_turn() {
+    let _pools = hugetlb_pools(1);
+    for (kind, mode) in KINDS.repeat(2).into_iter().zip(ALL_MODES) {
+        let region = Region::of(kind, 1);
+        let pages = [0, 0, 1, 1].map(|page| region.page(page));
+        let nodes = [NEAR, FAR, NEAR, FAR];
+        expect(&pages, &nodes, mode, 0, &nodes);
+        region.assert_sound(mode);
+    }
 }
