@@ -150,7 +150,14 @@ impl Crowd<'_> {
         self.tally
             .add(self.prize.event, self.modes.iter().any(is_rival).into());
         self.discards_begun.fetch_add(discards, SeqCst);
-        checked_call_in(mode, rng, pages, &vec![node; pages.len()]);
+        // Mode 0 doesn't wait, so a caller that insists takes a page the moment that it is let go.
+        let (nodes, start) = (vec![node; pages.len()], Instant::now());
+        while checked_call_in(mode, rng, pages, &nodes)
+            .1
+            .contains(&-libc::EBUSY)
+            && mode == call::ASYNC
+            && start.elapsed() < BOUT
+        {}
         self.discards_ended.fetch_add(discards, SeqCst);
         self.modes[lane].store(IDLE, SeqCst);
     }
@@ -193,18 +200,11 @@ impl Crowd<'_> {
     }
 
     fn race(&self, rng: &mut Rng) {
-        // Without mode 3, no write may be lost at all.
+        // Without mode 3, no write may be lost at all. Modes 0 and 3 differ the most.
         let modes: &[i32] = match rng.u8(..4) {
             0 => &COPYING_MODES,
             1 => &ALL_MODES,
-            _ => &[
-                call::ASYNC,
-                call::SYNC_LIGHT,
-                call::SYNC,
-                SYNC_NO_COPY,
-                SYNC_NO_COPY,
-                SYNC_NO_COPY,
-            ],
+            _ => &[call::ASYNC, SYNC_NO_COPY],
         };
         let last = thread::scope(|scope| {
             let movers = Vec::from_iter((0..MOVERS).map(|lane| {
