@@ -103,7 +103,7 @@ impl<'a> Mover<'a> {
             } else if let Some(Obstacle::Large(nr_pages)) = obstacle {
                 // Without memory for a survey, the large folios fail and the others still move.
                 match self.survey(caller, round) {
-                    // Pages that were absent may be there now. The scan will ask for another survey.
+                    // Pages that were absent may be there now. The scan asks for another survey.
                     Ok(true) if !surveyed => {
                         let absent = reopen(round, after_last_placed(round, next)?, ENOENT)?;
                         next = next.min(absent).min(reopen(round, 0, POSTPONED)?);

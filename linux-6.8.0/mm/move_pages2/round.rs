@@ -257,18 +257,16 @@ impl<'a> Round<'a> {
     #[inline(never)] // A call that doesn't need it should not pay for its frame.
     fn end_between_huge_pages(&mut self, caller: &mut Caller, next: usize) -> Result<usize> {
         let (request, len) = (self.request, self.inputs.addrs.len());
-        let matters = self.is_mixed() || request.discard || request.populate;
-        let Some(Ok(next)) = request.nodes.map(|_| request.pages.get(caller, next)) else {
-            return Ok(len);
-        };
-        let next = caller.untag(next);
-        let end = end_before_huge_page(&self.inputs.addrs, next);
-        if matters || end == len {
-            return Ok(end);
-        }
-        let backing = caller.read()?.walker().vma(next).map(|vma| vma.backing());
-        let file = matches!(backing, Some(Backing::Shmem | Backing::File));
-        Ok(if file { end } else { len })
+        let last = *self.inputs.addrs.last().ok_or(BUG)?;
+        let matters = request.nodes.is_some()
+            && (self.is_mixed() || request.discard || request.populate || {
+                let backing = caller.read()?.walker().vma(last).map(|vma| vma.backing());
+                matches!(backing, Some(Backing::Shmem | Backing::File))
+            });
+        Ok(match matters.then(|| request.pages.get(caller, next)) {
+            Some(Ok(next)) => end_before_huge_page(&self.inputs.addrs, caller.untag(next)),
+            _ => len,
+        })
     }
 
     /// Answers each entry with the node that its page is on.

@@ -241,7 +241,8 @@ fn hugetlb_page_is_tried_once_in_any_order() {
 
 /// The first entry stands, and the repeats after it take the page elsewhere for good.
 fn hugetlb_page_that_cannot_come_back_says_why() {
-    let _pool = Pool::new(HOME, 1);
+    // A page takes its place in the pools along.
+    let _pools = [Pool::new(HOME, 1), Pool::new(NEAR, 0)];
     let region = Region::of(Kind::Hugetlb, 1);
     let full = FullNode::new();
     let _reservation = full.reserve_the_pools();
@@ -278,18 +279,32 @@ fn populate_gets_huge_pages_from_clean_cache() {
 
         assert!(free < FOLIOS * SUBPAGES, "the cache left {free} pages free");
     };
+    let mut huge_pages = |populate: &dyn Fn(&Region)| {
+        fill_with_cache();
+        let region = Region::anonymous(PageKind::Thp, FOLIOS * SUBPAGES);
+        populate(&region);
+        let firsts = (0..region.count()).map(|index| region.read::<u64>(index * PAGE));
+        assert_all("contents", &Vec::from_iter(firsts), 0);
+        region
+            .pages()
+            .chunks(SUBPAGES)
+            .filter(|folio| whole(folio))
+            .count()
+    };
+    let bind_and_touch = |region: &Region| {
+        bind_memory(Some(FAR));
+        region.advise(0..region.count(), libc::MADV_POPULATE_WRITE);
+        bind_memory(None);
+    };
     for mode in [SYNC, SYNC_LIGHT | LIVE, ASYNC] {
-        let huge_pages = || {
-            fill_with_cache();
-            let region = Region::anonymous(PageKind::Thp, FOLIOS * SUBPAGES);
-            let pages = region.pages();
-            place(&pages, &vec![FAR; pages.len()], mode);
-            let firsts = (0..region.count()).map(|index| region.read::<u64>(index * PAGE));
-            assert_all("contents", &Vec::from_iter(firsts), 0);
-            pages.chunks(SUBPAGES).filter(|folio| whole(folio)).count()
+        let call = |region: &Region| _ = place(&region.pages(), &vec![FAR; region.count()], mode);
+        // What earlier tests have left on the node can spoil a frame for any fault.
+        let both = || match huge_pages(&call) {
+            FOLIOS => (FOLIOS, FOLIOS),
+            ours => (ours, huge_pages(&bind_and_touch)),
         };
         // Mode 0 may do without compaction.
-        let what = format!("mode {mode:#x} must get {FOLIOS} huge pages");
-        assert_achievable(&what, huge_pages, |&count| count == FOLIOS || mode == ASYNC);
+        let what = format!("mode {mode:#x} must get as many huge pages as MPOL_BIND");
+        assert_achievable(&what, both, |&(ours, bound)| ours >= bound || mode == ASYNC);
     }
 }

@@ -92,7 +92,7 @@ impl Pair {
         self.state = State::Allocated;
     }
 
-    /// Locks the source, if that takes no wait, it is still a tmpfs page, and nothing else holds it.
+    /// Locks the source, if that takes no wait and it is a tmpfs page that nothing else holds.
     #[inline]
     pub(super) fn lock(&mut self) {
         // SAFETY: The source is alive.
