@@ -9,7 +9,7 @@ use crate::{
     patience::Patience,
     queue::Queues,
     request::Request,
-    round::{if_memory, Entry, Round, State},
+    round::{if_memory, Entry, Round, State, BUG},
     scan::{Obstacle, Scan},
     survey::{Survey, POSTPONED},
 };
@@ -18,7 +18,7 @@ use kernel::{
         code::{ENOENT, ENOMEM},
         Error, Result,
     },
-    pagemove::{Arena, Caller, Direct, Node},
+    pagemove::{Arena, Caller, Direct, FixedVec, Node},
 };
 
 /// The parts of a call that moves pages.
@@ -28,9 +28,9 @@ pub(crate) struct Mover<'a> {
     queues: Queues<'a>,
     flush: Flush<'a>,
     patience: Patience,
-    failures: Failures,
-    /// The last round that has placed anything, from the call's first large folio on.
-    before: Option<Round<'a>>,
+    /// Holds the last round that has placed anything, from the call's first large folio on. Few
+    /// calls need it, so it is kept off the stack.
+    before: Option<FixedVec<'a, Round<'a>>>,
 }
 
 impl<'a> Mover<'a> {
@@ -48,7 +48,6 @@ impl<'a> Mover<'a> {
             flush: Flush::new(arena, caller, request)?,
             scan: Scan::new(arena, caller, request)?,
             patience: Patience::new(request),
-            failures: Failures::default(),
             before: None,
         });
         Ok(())
@@ -67,7 +66,6 @@ impl<'a> Mover<'a> {
     ) -> Result<usize> {
         self.scan.start_round(round)?;
         self.patience.forget_drains();
-        self.failures = Failures::default();
         self.queues.tidy()?;
         direct.give_back(|entry, item, node| {
             self.queues
@@ -75,27 +73,28 @@ impl<'a> Mover<'a> {
                 .map(drop)
         })?;
 
+        let failures = &mut Failures::default();
         let (mut surveyed, mut gathered) = (false, None);
         while next < round.len() {
             caller.checkpoint()?;
             let (queues, patience) = (&mut self.queues, &mut self.patience);
             let (stop, obstacle) =
-                (self.scan).window(caller, round, queues, patience, &mut self.failures, next)?;
+                (self.scan).window(caller, round, queues, patience, failures, next)?;
             if stop != next {
                 patience.progress();
             }
             next = stop;
 
             let again = match obstacle {
-                Some(Obstacle::Queue(node)) => self.flush(caller, round, direct, node)?,
+                Some(Obstacle::Queue(node)) => self.flush(caller, round, direct, failures, node)?,
                 Some(Obstacle::Unavailable(remedy)) if !remedy.is_slow() => None,
                 None if stop < round.len() => None,
-                _ => self.flush_all(caller, round, direct)?,
+                _ => self.flush_all(caller, round, direct, failures)?,
             };
             if let Some(first) = again {
                 // These are scanned again before anything later, which keeps the order. What
                 // `direct` held may lie beyond entries that have yet to be scanned.
-                let others = self.flush_all(caller, round, direct)?;
+                let others = self.flush_all(caller, round, direct, failures)?;
                 next = next.min(first).min(others.unwrap_or(first));
             } else if let Some(Obstacle::Unavailable(remedy)) = obstacle {
                 let (addr, _) = round.inputs.get(stop)?;
@@ -131,7 +130,7 @@ impl<'a> Mover<'a> {
     /// Keeps the entries of `round`, whose statuses are written, for the next survey.
     #[inline]
     pub(crate) fn remember(&mut self, round: &mut Round<'a>) {
-        if let Some(before) = &mut self.before {
+        if let Some([before]) = self.before.as_deref_mut() {
             before.swap_entries(round);
         }
     }
@@ -147,11 +146,12 @@ impl<'a> Mover<'a> {
         caller: &mut Caller,
         round: &mut Round<'_>,
         direct: &mut Direct<'_>,
+        failures: &mut Failures,
         node: Node,
     ) -> Result<Option<Entry>> {
         let mut judge = Judge {
             round,
-            failures: &mut self.failures,
+            failures,
             node,
             again: None,
         };
@@ -168,10 +168,11 @@ impl<'a> Mover<'a> {
         caller: &mut Caller,
         round: &mut Round<'_>,
         direct: &mut Direct<'_>,
+        failures: &mut Failures,
     ) -> Result<Option<Entry>> {
         let mut again = None;
         while let Some(node) = self.queues.any() {
-            let first = self.flush(caller, round, direct, node)?;
+            let first = self.flush(caller, round, direct, failures, node)?;
             again = again.into_iter().chain(first).min();
         }
         Ok(again)
@@ -181,15 +182,20 @@ impl<'a> Mover<'a> {
     #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
     fn survey(&mut self, caller: &mut Caller, round: &mut Round<'_>) -> Result<bool> {
         if self.before.is_none() && !round.is_last() {
-            self.before = Some(Round::new(&mut Arena::new(&mut []), caller, self.request)?);
+            let arena = &mut Arena::new(&mut []);
+            let mut one = arena.vec(caller, 1)?;
+            one.push(Round::new(arena, caller, self.request)?)
+                .map_err(|_| BUG)?;
+            self.before = Some(one);
         }
         // With one target, no folio can be contested.
         if !round.is_mixed() {
             return Ok(false);
         }
-        let len = (self.before.as_ref().map_or(0, Round::len)).saturating_add(round.len());
+        let before = self.before.as_mut().and_then(|one| one.first_mut());
+        let len = (before.as_deref().map_or(0, Round::len)).saturating_add(round.len());
         let mut survey = Survey::new(caller, self.request, len as usize)?;
-        survey.run(caller, &mut self.patience, self.before.as_mut(), round)
+        survey.run(caller, &mut self.patience, before, round)
     }
 }
 
