@@ -10,7 +10,8 @@ use kernel::{
         Error, Result,
     },
     pagemove::{
-        Arena, Backing, Caller, FixedVec, Integer, MappedFolio, Node, UserArray, PAGE_SIZE, WINDOW,
+        Arena, Backing, Caller, FixedVec, Integer, MappedFolio, Node, UserArray, Walker, PAGE_SIZE,
+        WINDOW,
     },
 };
 
@@ -259,10 +260,10 @@ impl<'a> Round<'a> {
         let (request, len) = (self.request, self.inputs.addrs.len());
         let last = *self.inputs.addrs.last().ok_or(BUG)?;
         let matters = request.nodes.is_some()
-            && (self.is_mixed() || request.discard || request.populate || {
-                let backing = caller.read()?.walker().vma(last).map(|vma| vma.backing());
-                matches!(backing, Some(Backing::Shmem | Backing::File))
-            });
+            && (self.is_mixed()
+                || request.discard
+                || request.populate
+                || may_be_large_file(&mut caller.read()?.walker(), last));
         Ok(match matters.then(|| request.pages.get(caller, next)) {
             Some(Ok(next)) => end_before_huge_page(&self.inputs.addrs, caller.untag(next)),
             _ => len,
@@ -409,6 +410,13 @@ fn read<T: Integer>(
         }
     }
     Ok(())
+}
+
+/// Returns whether `addr` may lie in a file's large folio that a split would unmap.
+fn may_be_large_file(walker: &mut Walker<'_>, addr: usize) -> bool {
+    let backing = walker.vma(addr).map(|vma| vma.backing());
+    matches!(backing, Some(Backing::Shmem | Backing::File))
+        && !walker.lookup(addr).is_ok_and(|folio| folio.nr_pages() == 1)
 }
 
 /// Returns how many `addrs` come before the huge page that holds `next`, the address after them.
