@@ -20,8 +20,9 @@ server_config := /usr/src/linux-config-6.12/config.amd64_none_cloud-amd64.xz \
 test: $(call with_lint,$(call test_needs,$(SUITES))) ## Run the linters, and the tests of the test kernel (or those that SUITES= picks)
 	@ci/test/run.sh $(SUITES)
 
-test-debug: $(call test_needs,-debug.sh -stock.sh) ## Run the tests that need the debug or the stock kernel
-	@ci/test/run.sh -debug.sh -stock.sh
+debug_suites := $(or $(SUITES),-debug.sh -stock.sh)
+test-debug: $(call test_needs,$(debug_suites)) ## Run the tests that need the debug or the stock kernel (or those that SUITES= picks)
+	@ci/test/run.sh $(debug_suites)
 
 test-all: $(call with_lint,$(call test_needs,.sh)) ## Run both of those, the packaging and PostgreSQL suites, and check-patches
 	@ci/test/run.sh .sh

@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# The contract's tests on the debug kernel, with those that inject faults.
+# The contract's tests on the debug kernel. 58-faults-debug.sh has those that inject faults.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
@@ -8,6 +8,6 @@
 tests=$(printf %q "$BIN/move-pages2-tests")
 export IMAGE=$DEBUG_IMAGE TIMEOUT=3600
 status=0
-TOPOLOGY=tiered ci/guest.sh "$tests --group core --group fault-injection" || status=1
+TOPOLOGY=tiered ci/guest.sh "$tests" || status=1
 ci/suites/10-contract.sh other_machines || status=1
 exit $status
