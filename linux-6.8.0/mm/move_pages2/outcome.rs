@@ -104,7 +104,12 @@ impl Judge<'_, '_> {
             };
             let large = folio.nr_pages() > 1;
             if large && !entries.is_empty() {
-                entries.start = (self.round).end_of_folio(entries.clone(), &folio, node.id())?;
+                let addrs = self.round.inputs.addrs(&entries)?;
+                let alike = match folio.huge_entry() {
+                    Some(huge) => addrs.iter().take_while(|addr| huge.contains(addr)).count(),
+                    None => folio.count_alike(addrs),
+                };
+                entries.start = entries.start.wrapping_add(alike as Entry);
             }
             folio.mend();
             let state = self.answer(entry..entries.start, with_folio(&folio, outcome, node))?;

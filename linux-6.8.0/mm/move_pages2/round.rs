@@ -259,13 +259,16 @@ impl<'a> Round<'a> {
     fn end_between_huge_pages(&mut self, caller: &mut Caller, next: usize) -> Result<usize> {
         let (request, len) = (self.request, self.inputs.addrs.len());
         let last = *self.inputs.addrs.last().ok_or(BUG)?;
-        let matters = request.nodes.is_some()
-            && (self.is_mixed()
-                || request.discard
-                || request.populate
-                || may_be_large_file(&mut caller.read()?.walker(), last));
-        Ok(match matters.then(|| request.pages.get(caller, next)) {
-            Some(Ok(next)) => end_before_huge_page(&self.inputs.addrs, caller.untag(next)),
+        if request.nodes.is_none() {
+            return Ok(len);
+        }
+        let matters = self.is_mixed() || request.discard || request.populate;
+        let of_file = large_file_folio(&mut caller.read()?.walker(), last);
+        let Some(span) = of_file.or(matters.then(|| huge_page_at(last))) else {
+            return Ok(len);
+        };
+        Ok(match request.pages.get(caller, next) {
+            Ok(next) if span.contains(&caller.untag(next)) => end_before(&self.inputs.addrs, span),
             _ => len,
         })
     }
@@ -296,13 +299,20 @@ impl<'a> Round<'a> {
     /// last is asked when it is read.
     #[inline(never)]
     pub(crate) fn is_mixed(&mut self) -> bool {
-        let (possible, mut nodes) = (Node::possible(), self.inputs.nodes.iter());
-        while !self.mixed {
-            let Some(&id) = nodes.find(|&&id| id != self.target && (id as usize) < possible) else {
-                break;
-            };
-            self.mixed = mem::replace(&mut self.target, id) != NO_NODE;
+        let (possible, nodes) = (Node::possible(), &*self.inputs.nodes);
+        let exists = |id: i32| (id as usize) < possible;
+        if self.target == NO_NODE {
+            self.target = nodes
+                .iter()
+                .copied()
+                .find(|&id| exists(id))
+                .unwrap_or(NO_NODE);
         }
+        // The first test is the cheaper, and mostly enough.
+        let target = self.target;
+        self.mixed = self.mixed
+            || nodes.iter().fold(0, |bits, &id| bits | (id ^ target)) != 0
+                && nodes.iter().any(|&id| id != target && exists(id));
         self.mixed
     }
 
@@ -412,18 +422,29 @@ fn read<T: Integer>(
     Ok(())
 }
 
-/// Returns whether `addr` may lie in a file's large folio that a split would unmap.
-fn may_be_large_file(walker: &mut Walker<'_>, addr: usize) -> bool {
-    let backing = walker.vma(addr).map(|vma| vma.backing());
-    matches!(backing, Some(Backing::Shmem | Backing::File))
-        && !walker.lookup(addr).is_ok_and(|folio| folio.nr_pages() == 1)
+fn huge_page_at(addr: usize) -> Range<usize> {
+    const SIZE: usize = HUGE_PAGES * PAGE_SIZE;
+    let start = addr & !(SIZE - 1);
+    start..start.saturating_add(SIZE)
 }
 
-/// Returns how many `addrs` come before the huge page that holds `next`, the address after them.
-/// That is all of them if enough lie in it to name all of it.
-fn end_before_huge_page(addrs: &[usize], next: usize) -> usize {
+/// If `addr` may lie in a file's large folio that a split would unmap, returns a huge page's worth
+/// of addresses that hold it. A file's mapping need not be aligned.
+fn large_file_folio(walker: &mut Walker<'_>, addr: usize) -> Option<Range<usize>> {
+    let backing = walker.vma(addr)?.backing();
+    match walker.lookup(addr) {
+        _ if !matches!(backing, Backing::Shmem | Backing::File) => None,
+        Ok(folio) if folio.nr_pages() == 1 => None,
+        Ok(folio) if folio.nr_pages() == HUGE_PAGES => Some(folio.span()),
+        _ => Some(huge_page_at(addr)),
+    }
+}
+
+/// Returns how many `addrs` come before those at the end that lie in `span`. That is all of them if
+/// enough lie in it to name all of a huge page.
+fn end_before(addrs: &[usize], span: Range<usize>) -> usize {
     let mut tail = (0..addrs.len()).zip(addrs).rev().take(HUGE_PAGES);
-    match tail.find(|&(_, &addr)| table_of(addr) != table_of(next)) {
+    match tail.find(|&(_, addr)| !span.contains(addr)) {
         Some((before, _)) => before.saturating_add(1),
         None => addrs.len(),
     }

@@ -14,8 +14,8 @@ use core::{marker::PhantomData, mem};
 /// The pages of a run lie less than this far apart.
 const REACH: usize = 512;
 
-/// A walk for a run gains nothing on a VMA that maps at most one of its pages. After so many of
-/// those, each page gets a walk of its own, which meets only the VMAs that map it.
+/// A walk for a run gains nothing on a VMA that is too small for two of its pages. After so many
+/// of those, each page gets a walk of its own, which meets only the VMAs that map it.
 const MOST_IN_VAIN: u32 = 4;
 
 /// Something that may hold a page of a file.
@@ -66,8 +66,8 @@ pub(super) fn for_each_pte<P: InFile>(
             while in_vain < MOST_IN_VAIN
                 && bindings::pagemove_next_mapper(run.mapping, run.first, run.last, &mut mapper)
             {
-                let met = visit_mapper(within, &mapper, &mut visit);
-                in_vain = in_vain.wrapping_add(u32::from(met < 2 && run.first != run.last));
+                visit_mapper(within, &mapper, &mut visit);
+                in_vain = in_vain.wrapping_add(u32::from(run.dwarfs(&mapper, len)));
             }
             bindings::pagemove_unlock_mappers(run.mapping);
         }
@@ -87,6 +87,13 @@ struct Run {
 }
 
 impl Run {
+    /// Returns whether `mapper` is likely to map fewer than two of the run's `len` pages.
+    #[inline]
+    fn dwarfs(&self, mapper: &bindings::pagemove_mapper, len: usize) -> bool {
+        let reach = self.last.wrapping_sub(self.first);
+        mapper.nr_pages.saturating_mul(len) < reach.saturating_mul(2)
+    }
+
     /// Returns the run that `pages` begin with, and how many of them it takes up: at least one.
     #[inline]
     fn at_start(pages: &[impl InFile], reach: usize) -> Option<(Self, usize)> {
@@ -111,8 +118,6 @@ impl Run {
     }
 }
 
-/// Returns how many of the `pages` lie in the VMA.
-///
 /// # Safety
 ///
 /// `mapper` maps the file of all `pages`, whose reverse map is locked. No page table is.
@@ -121,8 +126,7 @@ unsafe fn visit_mapper<P: InFile>(
     pages: &mut [P],
     mapper: &bindings::pagemove_mapper,
     visit: &mut impl FnMut(&mut P, Pte<'_>) -> bool,
-) -> u32 {
-    let mut met: u32 = 0;
+) {
     let with_addr = |page: &P| {
         let nth = page.offset()?.index.wrapping_sub(mapper.index);
         (nth < mapper.nr_pages).then(|| mapper.start.wrapping_add(nth.wrapping_mul(PAGE_SIZE)))
@@ -150,7 +154,6 @@ unsafe fn visit_mapper<P: InFile>(
                 };
                 flush |= visit(page, pte);
             }
-            met = met.wrapping_add(1);
             next = pages.next_if(|(_, addr)| covered.contains(addr));
         }
         if flush {
@@ -163,5 +166,4 @@ unsafe fn visit_mapper<P: InFile>(
             unsafe { bindings::pagemove_table_unlock(&table) };
         }
     }
-    met
 }
