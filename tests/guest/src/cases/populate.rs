@@ -354,6 +354,10 @@ fn swapped_pages_that_fork_shares_stay_shared() {
     ] {
         let (region, what) = (Region::small(PAGES), format!("mode {mode:#x}"));
         swap_out(&region);
+        // Mode 1 doesn't wait for that.
+        wait_until("the pages are written", || {
+            support::knob::vmstat("nr_writeback") == 0
+        });
         let sharer = Sharer::start(
             || _ = read_back.then(|| region.touch()),
             || {
