@@ -179,6 +179,13 @@ impl Slot {
         succeed("munmap", unsafe { libc::munmap(start, len) });
     }
 
+    /// The caller must hold the lock exclusively until the pages are writable again.
+    pub fn protect(&self, pages: &Range<usize>, access: c_int) {
+        let (start, len) = self.span(pages);
+        // SAFETY: No reference points into a slot.
+        succeed("mprotect", unsafe { libc::mprotect(start, len, access) });
+    }
+
     pub fn advise(&self, pages: &Range<usize>, advice: c_int) -> c_int {
         let (start, len) = self.span(pages);
         // SAFETY: No reference points into a slot.

@@ -106,21 +106,18 @@ pub fn mprotect(world: &World, rng: &mut Rng) {
     let slot = world.slot(rng, DIVISIBLE);
     let _exclusive = slot.lock.write();
     let pages = some_pages(rng, 128);
-    let (start, len) = slot.span(&pages);
-    // SAFETY: The lock keeps everyone else from the pages.
-    let protect = |access| succeed("mprotect", unsafe { libc::mprotect(start, len, access) });
     let access = if rng.u8(..4) == 0 {
         libc::PROT_NONE
     } else {
         libc::PROT_READ
     };
-    let (_, hit) = world.aimed(slot, &pages, || protect(access));
+    let (_, hit) = world.aimed(slot, &pages, || slot.protect(&pages, access));
     if access == libc::PROT_READ {
         slot.verify("mprotect changed a page", pages.clone());
     } else {
         thread::sleep(Duration::from_millis(10));
     }
-    for page in pages {
+    for page in pages.clone() {
         // The kernel's write goes through the page table, and fails instead of raising SIGSEGV.
         // SAFETY: If it succeeds the run ends.
         let result = unsafe { libc::syscall(libc::SYS_time, slot.address(page)) };
@@ -130,7 +127,7 @@ pub fn mprotect(world: &World, rng: &mut Rng) {
             slot.number
         );
     }
-    protect(READ_WRITE);
+    slot.protect(&pages, READ_WRITE);
     world.count(Event::Mprotect, 1);
     world.count(Event::MprotectHit, hit.into());
 }

@@ -1,7 +1,7 @@
 //! A thread that tracks writes by their soft-dirty bits, as a checkpointer does.
 
-use super::writers::{check, free_slot};
-use crate::arena::{some_pages, Lane, ANONYMOUS};
+use super::writers::check;
+use crate::arena::{some_pages, Lane, ALL, ANONYMOUS, READ_WRITE};
 use crate::tally::Event;
 use crate::worker::World;
 use crate::Sabotage;
@@ -14,18 +14,21 @@ const LANE: Lane = Lane::Tracked;
 /// Clearing write-protects every page of the process. A page that is written after that must show
 /// as soft-dirty, however it has moved before and since.
 pub fn soft_dirty(world: &World, rng: &mut Rng) {
-    let Some((slot, _shared)) = free_slot(world, rng, ANONYMOUS) else {
-        return;
-    };
+    let slot = world.slot(rng, ANONYMOUS);
+    let _exclusive = slot.lock.write();
     let (pages, index) = (some_pages(rng, 64), LANE.words().start);
     let clear = || knob::write("/proc/self/clear_refs", 4);
+    // Linux's `clear_refs` leaves a migration entry writable, whoever has made it, and then no
+    // fault sets the bit. `mprotect` doesn't, and keeps a clean page write-protected afterwards.
+    slot.protect(&ALL, libc::PROT_READ);
     world.aimed(slot, &pages, clear);
+    slot.protect(&ALL, READ_WRITE);
     let count_dirty = || {
         world
             .probe
             .soft_dirty(slot.address(pages.start), pages.len())
     };
-    // Others write too, but if nothing is ever clean, the kernel doesn't track.
+    // If nothing is ever clean, the kernel doesn't track.
     let were_clean = pages.len() - count_dirty();
     for page in pages.clone() {
         check(slot, page, LANE);
