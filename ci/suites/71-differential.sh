@@ -36,5 +36,6 @@ fi
 TOPOLOGY=sparse check "differential: ten nodes, one without memory" compare --cases 40
 check "differential: tiered nodes, every status and kind of memory" compare --seed 1000 --cases 50
 check "differential: ends of rounds, aliases, holes, passing references and a full node" follow_rules 1 200 50
+check "differential: the end of a round in a tmpfs huge page that is mapped unaligned" compare --family aimed --seed 365 --cases 1
 check "differential: a misplaced page, an untrue status and extra copies are caught" sabotage_is_caught
 [ "$failures" -eq 0 ]

@@ -11,7 +11,12 @@ use crate::rig::frame::{self, Flag};
 use crate::rig::region::{Kind, Region};
 use crate::rig::{FAR, NEAR, PEER};
 
-tests!(Core: [after_a_move, after_a_failed_attempt, after_a_split]);
+tests!(Core: [
+    after_a_move,
+    after_a_failed_attempt,
+    after_a_split,
+    each_page_that_a_move_culls_was_rescued,
+]);
 
 const KINDS: [(Kind, usize); 6] = [
     (Kind::Mthp, 8),
@@ -84,6 +89,23 @@ fn after_a_split() {
             expect(&region.pages(), &nodes, SYNC, 0, &nodes);
             check("in pieces", 1);
             region.assert_intact();
+        });
+    }
+}
+
+/// A new folio counts as rescued until it is mapped, and then as culled again: both in base pages.
+fn each_page_that_a_move_culls_was_rescued() {
+    let events = || {
+        frame::drain();
+        ["unevictable_pgs_culled", "unevictable_pgs_rescued"].map(knob::vmstat)
+    };
+    for (kind, folios) in KINDS {
+        while_locked(kind, folios, |region, _| {
+            let before = events();
+            expect_moved(&region.pages(), FAR, SYNC);
+            let after = events();
+            let [culled, rescued] = [0, 1].map(|event| after[event] - before[event]);
+            assert_eq!(culled, rescued, "{kind:?}: culled and rescued pages");
         });
     }
 }

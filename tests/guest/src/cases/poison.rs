@@ -11,13 +11,14 @@ use support::poison::Poison;
 use support::{wait_until, PAGE};
 
 use crate::rig::aim::{after, duration_of};
-use crate::rig::check::{assert_allowed, assert_same, expect_moved};
+use crate::rig::check::{assert_allowed, assert_same, expect_all, expect_moved};
 use crate::rig::frame;
 use crate::rig::region::{Kind, Region};
 use crate::rig::{hugetlb_pools, FAR, NEAR, SUBPAGES};
 
 tests!(Core: [
     poisoned_page_stays_and_its_neighbours_move,
+    huge_page_that_was_not_split_keeps_its_poisoned_frame,
     soft_offline_during_a_move_loses_nothing,
     poison_during_a_move_shows_no_other_bytes,
 ]);
@@ -121,6 +122,29 @@ fn poisoned_page_stays_and_its_neighbours_move() {
         }
     }
     assert_eq!(poison.cure(), 0, "pages that stay poisoned");
+}
+
+/// A reference keeps the kernel from splitting off the page with the error. Freeing the huge page
+/// would then hand that frame out again.
+fn huge_page_that_was_not_split_keeps_its_poisoned_frame() {
+    let poison = Poison::allow();
+    for kind in [Kind::Thp, Kind::PteMappedThp] {
+        let region = remote(kind, 1);
+        let (pages, held) = (region.pages(), region.hold_in_a_pipe(0));
+        let frames = frame::numbers(&pages);
+        poison
+            .destroy_frame(frames[VICTIM])
+            .expect_err("the kernel can't split the page");
+        drop(held);
+        for mode in MODES {
+            expect_all(&pages, FAR, mode, -EBUSY);
+            let what = format!("{kind:?}, mode {mode}");
+            assert_same(&what, &frame::numbers(&pages), &frames);
+            assert_survivors(&what, &poison, &region, &casualties(kind), SYNC);
+        }
+        drop(region);
+        assert_eq!(poison.cure(), 0, "pages that stay poisoned");
+    }
 }
 
 /// Sends the region to and fro while `event` hits it, `share` of the way into the first call. The
