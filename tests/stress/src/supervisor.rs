@@ -227,7 +227,7 @@ pub fn run(options: &Options) -> Outcome {
     if matches!(options.sabotage, None | Some(Sabotage::CrowdWrite)) {
         crowd::run(options, &nodes, tally)?;
     }
-    // Offlining would dissolve the pages of a pool, so none may lie in the block.
+    // Offlining would dissolve the pages of a pool, so none starts in the block.
     block.offline(patience)?;
     let _pools: Vec<_> = nodes.iter().map(|&node| Pool::new(node, 4)).collect();
     block.online();

@@ -7,9 +7,12 @@ use crate::arena::{some_pages, DIVISIBLE};
 use crate::tally::Event;
 use crate::worker::World;
 use fastrand::Rng;
-use move_pages2_test_support::poison::poisoned_pages;
+use move_pages2_test_support::{knob, poison::poisoned_pages};
 use std::sync::Mutex;
 use std::time::Duration;
+
+/// How many pages the hugetlb pools should have. Of all that the run does, only offlining lowers it.
+const POOL_SIZE: &str = "/proc/sys/vm/nr_hugepages";
 
 static TURN: Mutex<()> = Mutex::new(());
 
@@ -37,7 +40,15 @@ pub fn offline_block(world: &World, _: &mut Rng) {
     let holds_pages = |slot| world.probe.maps_any(slot, &block.frames());
     let is_in_use = world.slots.iter().any(|slot| holds_pages(slot.address(0)));
     let limit = Duration::from_secs(world.stage.options.patience) / 4;
-    if block.offline(limit).is_ok() {
+    let pool_size = knob::number(POOL_SIZE);
+    let offlined = block.offline(limit);
+    // A move that gets no page from its target's pool makes one, which may lie in the block, and
+    // takes the old one's place in the pools. Offlining dissolves it, even if it then fails.
+    if knob::number(POOL_SIZE) < pool_size {
+        println!("Offlining dissolved a hugetlb page. The pools get a new one");
+        knob::write(POOL_SIZE, pool_size);
+    }
+    if offlined.is_ok() {
         let left = world.slots.iter().find(|slot| holds_pages(slot.address(0)));
         assert!(left.is_none(), "a slot maps a frame that is offline");
         block.online();
