@@ -17,8 +17,17 @@ use kernel::{
 /// Fewer entries would not repay the allocations.
 const FEWEST: Entry = 64;
 
-/// One comparison in so many entries is enough to tell that they are shuffled.
-const SAMPLE: usize = 16;
+/// Returns whether `addrs` seem to ascend. It is enough to look at both ends of every few: where
+/// folios take turns, the addresses may fall only from one such end to the next.
+fn seem_sorted(addrs: &[usize]) -> bool {
+    const FEW: usize = 16;
+
+    let mut before = None;
+    addrs.chunks(FEW).all(|few| {
+        let (first, last) = (few.first(), few.last());
+        mem::replace(&mut before, last) <= first && first <= last
+    })
+}
 
 /// What it takes to put a round back into the caller's order.
 pub(crate) struct Gathered<'a> {
@@ -37,7 +46,7 @@ impl<'a> Gathered<'a> {
         nr_pages: usize,
     ) -> Result<Option<Self>> {
         let (len, addrs) = (round.len(), round.inputs.addrs(&(0..round.len()))?);
-        if len < FEWEST || addrs.chunks(SAMPLE).all(|few| few.first() <= few.last()) {
+        if len < FEWEST || seem_sorted(addrs) {
             return Ok(None);
         }
         let groups = addrs.len().checked_next_power_of_two().ok_or(BUG)?;

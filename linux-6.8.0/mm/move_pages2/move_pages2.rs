@@ -54,10 +54,10 @@ use kernel::{
 };
 use mover::Mover;
 use populate::populate;
-use recheck::recheck;
+use recheck::{recheck, Unmoved};
 use request::Request;
 use round::{if_memory, Round};
-use straight::{Progress, Straight};
+use straight::Straight;
 
 /// The working memory that lies on the stack, in words. It is enough for a handful of entries.
 const STACK_WORDS: usize = 96;
@@ -102,26 +102,21 @@ fn run(caller: &mut Caller, request: &Request, tally: &mut Tally) -> Result {
             true => populate(caller, &mut round, request.wait != Wait::Never)?,
             false => 0,
         };
-        let Progress { next, mut in_place } = straight.place(caller, &mut round, &mut direct)?;
-        if next < round.len()
+        let progress = straight.place(caller, &mut round, &mut direct)?;
+        if progress.next < round.len()
             && mover.is_none()
             && if_memory(Mover::start(&mut mover, &mut arena, caller, request))?.is_none()
         {
             straight::give_up(&mut round, &mut direct)?;
         }
-        if let Some(mover) = &mut mover {
-            in_place =
-                in_place.saturating_add(mover.place(caller, &mut round, &mut direct, next)?);
-            tally.live = mover.moved_live();
-        }
-        let mut failed = round.statuses.failures();
-        if failed > 0 {
-            let arrived = recheck(caller, &mut round)?;
-            (failed, in_place) = (
-                failed.saturating_sub(arrived),
-                in_place.saturating_add(arrived),
-            );
-        }
+        let Unmoved { failed, in_place } = match &mut mover {
+            Some(mover) => {
+                let unmoved = mover.place(caller, &mut round, &mut direct, progress)?;
+                tally.live = mover.moved_live();
+                unmoved
+            }
+            None => recheck(caller, &mut round, progress.in_place)?,
+        };
         round.write_statuses(caller)?;
 
         let placed = (round.len() as usize).saturating_sub(failed);

@@ -8,9 +8,11 @@ use crate::{
     outcome::{Failures, Judge},
     patience::Patience,
     queue::Queues,
+    recheck::{recheck, Unmoved},
     request::Request,
     round::{if_memory, Entry, Round, State, BUG},
     scan::{Obstacle, Scan},
+    straight::Progress,
     survey::{Survey, POSTPONED},
 };
 use kernel::{
@@ -54,16 +56,15 @@ impl<'a> Mover<'a> {
     }
 
     /// Answers the entries of `round` that are open, none of them before `next`, and those whose
-    /// folios `direct` holds. Returns how many were already in place. On success no folio is left
-    /// isolated.
+    /// folios `direct` holds. On success no folio is left isolated.
     #[inline(never)] // A call that doesn't need it should not pay for its frame.
     pub(crate) fn place(
         &mut self,
         caller: &mut Caller,
         round: &mut Round<'a>,
         direct: &mut Direct<'_>,
-        mut next: Entry,
-    ) -> Result<usize> {
+        Progress { mut next, in_place }: Progress,
+    ) -> Result<Unmoved> {
         self.scan.start_round(round)?;
         self.patience.forget_drains();
         self.queues.tidy()?;
@@ -121,10 +122,12 @@ impl<'a> Mover<'a> {
                 next = reopen(round, 0, POSTPONED)?;
             }
         }
+        // While they are gathered, the entries of a folio share the walk to its table.
+        let unmoved = recheck(caller, round, in_place.saturating_add(self.scan.in_place()))?;
         if let Some(gathered) = &mut gathered {
             gathered.restore(round)?;
         }
-        Ok(self.scan.in_place())
+        Ok(unmoved)
     }
 
     /// Keeps the entries of `round`, whose statuses are written, for the next survey.

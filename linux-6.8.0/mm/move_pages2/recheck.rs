@@ -14,9 +14,33 @@ use kernel::{
     pagemove::{Caller, Targets},
 };
 
+/// How many entries of a round have not moved.
+pub(crate) struct Unmoved {
+    pub(crate) failed: usize,
+    pub(crate) in_place: usize,
+}
+
+/// Ends a `round` in which so many entries were found `in_place`.
+#[inline]
+pub(crate) fn recheck(
+    caller: &mut Caller,
+    round: &mut Round<'_>,
+    in_place: usize,
+) -> Result<Unmoved> {
+    let failed = round.statuses.failures();
+    let arrived = match failed {
+        0 => 0,
+        _ => correct(caller, round)?,
+    };
+    Ok(Unmoved {
+        failed: failed.saturating_sub(arrived),
+        in_place: in_place.saturating_add(arrived),
+    })
+}
+
 /// Corrects the failures that the page tables contradict. Returns how many are no failure.
 #[inline(never)] // A call that doesn't need it should not pay for its frame.
-pub(crate) fn recheck(caller: &mut Caller, round: &mut Round<'_>) -> Result<usize> {
+fn correct(caller: &mut Caller, round: &mut Round<'_>) -> Result<usize> {
     let (mut next, mut arrived) = (0, 0usize);
     while next < round.len() {
         caller.checkpoint()?;
