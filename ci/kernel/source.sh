@@ -7,7 +7,7 @@
 . "$(dirname "$0")/../lib.sh"
 
 : "${SHA256:=}"
-source=$LINUX
+source=$LINUX release=
 
 check_sha256() {
 	local sum
@@ -18,6 +18,7 @@ check_sha256() {
 if [ "$source" = backports ]; then
 	"$ROOT/ci/kernel/backports.sh"
 	source=$(echo "$WORK"/packages/usr/src/linux-source-*.tar.*)
+	release=$(<"$WORK/packages/version")
 elif [[ $source == *://* ]]; then
 	[ -n "$SHA256" ] || die "a URL needs a checksum: add SHA256=..."
 	source=$WORK/download-$SHA256
@@ -37,7 +38,7 @@ if [ -d "$source" ]; then
 	[ -f "$source/Kbuild" ] || die "$source is not the top of a Linux source tree"
 	stamp=$(cd "$source" && find . -name .git -prune -o ! -type d -printf '%p %s %T@\n' | sort | cksum)
 else
-	stamp="$(stat -Lc '%s %Y' "$source") $SHA256"
+	stamp="$(stat -Lc '%s %Y' "$source") $SHA256$release"
 fi
 [ "$(cat "$WORK/source.stamp" 2>/dev/null)" != "$stamp" ] || exit 0
 

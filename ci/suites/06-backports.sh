@@ -40,6 +40,8 @@ release() (
 		echo "$version" >"$dir/$name/Kbuild"
 		printf 'VERSION = %s\nPATCHLEVEL = %s\n' "$major" "$minor" >"$dir/$name/Makefile"
 		tar -C "$dir" -cJf "$dir/root/usr/src/$name.tar.xz" "$name"
+		# Neither size nor time tells two versions apart.
+		truncate -s 1K "$dir/root/usr/src/$name.tar.xz" && touch -d 2026-01-01 "$dir/root/usr/src/$name.tar.xz"
 		package "$name" "$version"
 		install -D /dev/null "$dir/root/usr/src/${name/source/config}/config.amd64_none_amd64.xz"
 		package "${name/source/config}" "$version"
