@@ -127,7 +127,11 @@ impl<'a> Record<'a> {
                 after: self.after.mapped(page, view),
                 overridden: *targets & !(1 << target) != 0,
             };
-            *targets |= u64::from(entry.found_a_page()) << target;
+            // A split for lack of room drops a zero-filled page that the entry did find.
+            let dropped_it = Some(target) == self.full
+                && (entry.status, entry.after) == (-EFAULT, Mapped::ZeroPage)
+                && entry.before != Mapped::ZeroPage;
+            *targets |= u64::from(entry.found_a_page() || dropped_it) << target;
             Some(entry)
         })
     }

@@ -84,10 +84,11 @@ fn failures_have_causes(record: &Record, groups: &[Group]) -> Option<String> {
             ENOMEM => Some(entry.target) == record.full,
             EXDEV => may_be_outvoted(group, entry),
             ENOENT | EFAULT if populates => false,
-            // A split unmaps a file's folio from the views that its round doesn't name.
+            // A split unmaps a file's folio from the views that its round doesn't name, and one for
+            // lack of room from all views but one.
             ENOENT => {
                 entry.before == Mapped::Nothing
-                    || (has_aliases && group.is_split && group.rounds > 1)
+                    || (has_aliases && group.is_split && (group.rounds > 1 || lacks_room()))
             }
             // Linux drops the zero-filled pieces of a folio that it splits.
             EFAULT => {
@@ -218,6 +219,20 @@ fn attempts_are_bounded(record: &Record, groups: &[Group]) -> Option<String> {
     at_most(record.cost.failed, most.sum(), "pages failed to migrate")
 }
 
-fn reclaims_are_bounded(record: &Record, _: &[Group]) -> Option<String> {
-    at_most(record.cost.reclaims, MOST_RECLAIMS - 1, "direct reclaims")
+/// A call pays for one refusal of a base page. A node that is just above its watermark gives base
+/// pages from a CPU's own list and refuses all larger folios. Then each folio that arrives in pieces,
+/// and each fault that falls back to a base page, has paid for a refusal too.
+fn reclaims_are_bounded(record: &Record, groups: &[Group]) -> Option<String> {
+    let fallbacks = groups.iter().map(|group| {
+        let arrived = group.entries.iter().filter(|entry| {
+            let is_base_page = matches!(entry.after, Mapped::Folio(folio, _) if folio.size == 1);
+            is_base_page && Some(entry.status) == record.full
+        });
+        match group.folio {
+            Some(_) => usize::from(group.is_split && arrived.count() > 0),
+            None => BTreeSet::from_iter(arrived.map(|entry| entry.page)).len(),
+        }
+    });
+    let most = MOST_RECLAIMS * (1 + fallbacks.sum::<usize>());
+    at_most(record.cost.reclaims, most - 1, "direct reclaims")
 }
