@@ -13,7 +13,7 @@ use support::hugetlb::Pool;
 use support::knob::{self, Knob};
 use support::{HUGE_PAGE, PAGE};
 
-use super::populate::place;
+use super::populate::{evict, place};
 use crate::rig::check::{assert_achievable, assert_all, assert_true_report, expect_moved};
 use crate::rig::folios::{in_turns, whole};
 use crate::rig::full::{free_pages, FullNode, HugeFrames};
@@ -265,10 +265,12 @@ fn populate_gets_huge_pages_from_clean_cache() {
     let _defrag = Knob::set("/sys/kernel/mm/transparent_hugepage/defrag", "madvise");
     let _frames = HugeFrames::leaving(ROOM);
     let disk = Ext4::on(DISK, 16);
-    let (file, mut read) = (disk.create("holes", 64 * ROOM * PAGE), 0);
+    let file = disk.create("holes", 64 * ROOM * PAGE);
     let mut buffer = vec![1; HUGE_PAGE / 16];
     let mut fill_with_cache = || {
-        let end = read + (free_pages() + 8 * SUBPAGES) * PAGE;
+        // Filling a node that is nearly full would scatter the cache's index, which can't move.
+        evict(&file);
+        let (mut read, end) = (0, (free_pages() + 8 * SUBPAGES) * PAGE);
         bind_memory(Some(FAR));
         while read < end {
             file.read_exact_at(&mut buffer[..], read as u64).unwrap();
@@ -292,9 +294,9 @@ fn populate_gets_huge_pages_from_clean_cache() {
             .count()
     };
     let bind_and_touch = |region: &Region| {
-        bind_memory(Some(FAR));
+        // The thread's own policy would put page tables there too, which wakes `kswapd` to help.
+        region.set_policy(libc::MPOL_BIND, FAR);
         region.advise(0..region.count(), libc::MADV_POPULATE_WRITE);
-        bind_memory(None);
     };
     for mode in [SYNC, SYNC_LIGHT | LIVE, ASYNC] {
         let call = |region: &Region| _ = place(&region.pages(), &vec![FAR; region.count()], mode);

@@ -12,7 +12,7 @@ use support::call::{
 };
 use support::disk::{Ext4, Swap, DISK};
 use support::knob::{self, Knob};
-use support::{succeed, wait_until, PAGE};
+use support::{wait_until, PAGE};
 
 use crate::rig::check::{assert_all, assert_report, assert_same, expect_all};
 use crate::rig::folios::{cut_at, pages_migrated, striped};
@@ -139,20 +139,9 @@ fn policies_lose_and_stay() {
             (Some(libc::MPOL_BIND), PEER),
             (Some(libc::MPOL_INTERLEAVE), PEER),
         ] {
-            let (region, mask) = (Region::map(9, flags, None), 1u64 << PEER);
+            let region = Region::map(9, flags, None);
             if let Some(policy) = policy {
-                // SAFETY: the range is ours, and the kernel only reads the mask.
-                succeed("mbind", unsafe {
-                    libc::syscall(
-                        libc::SYS_mbind,
-                        region.page(0),
-                        9 * PAGE,
-                        policy,
-                        &mask,
-                        64,
-                        0,
-                    )
-                });
+                region.set_policy(policy, PEER);
             }
             assert_eq!(place(&region.pages()[..8], &[FAR; 8], SYNC), 0);
             region.fill_page(8);

@@ -285,6 +285,16 @@ impl Region {
         );
     }
 
+    /// Gives the region a memory policy for one node. Page tables don't follow it.
+    #[track_caller]
+    pub fn set_policy(&self, policy: i32, node: i32) {
+        let (start, len, mask) = (self.page(0), self.pages * PAGE, 1u64 << node);
+        // SAFETY: the range is ours, and the kernel only reads the mask.
+        succeed("mbind", unsafe {
+            libc::syscall(libc::SYS_mbind, start, len, policy, &mask, 64usize, 0usize)
+        });
+    }
+
     /// Leaves a hole. Keep it small, or the allocator may settle in it.
     pub fn unmap(&self, pages: Range<usize>) {
         succeed("munmap", self.on_range(libc::SYS_munmap, pages, 0));
