@@ -96,6 +96,10 @@ pub fn swap_out(region: &Region) {
         region.advise(0..region.count(), libc::MADV_PAGEOUT);
         locations(&region.pages()).iter().all(|&node| node < 0)
     });
+    // Mode 1 doesn't wait for that.
+    wait_until("the pages are written", || {
+        knob::vmstat("nr_writeback") == 0
+    });
 }
 
 fn untouched_pages_are_allocated_on_their_targets() {
@@ -343,10 +347,6 @@ fn swapped_pages_that_fork_shares_stay_shared() {
     ] {
         let (region, what) = (Region::small(PAGES), format!("mode {mode:#x}"));
         swap_out(&region);
-        // Mode 1 doesn't wait for that.
-        wait_until("the pages are written", || {
-            support::knob::vmstat("nr_writeback") == 0
-        });
         let sharer = Sharer::start(
             || _ = read_back.then(|| region.touch()),
             || {
