@@ -1,7 +1,7 @@
 //! The kernel's running totals. Read one before and after, and subtract.
 
 use crate::{field, invalid, read};
-use std::io;
+use std::{io, mem};
 
 /// One counter of `/proc/vmstat`, such as `pgmigrate_success`.
 pub fn vmstat(name: &str) -> io::Result<u64> {
@@ -9,6 +9,22 @@ pub fn vmstat(name: &str) -> io::Result<u64> {
         .lines()
         .find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok())
         .ok_or_else(|| invalid(format!("/proc/vmstat has no counter {name}")))
+}
+
+/// The calling thread's resource counters.
+pub fn thread_usage() -> libc::rusage {
+    // SAFETY: Zeroes are a valid `rusage`.
+    let mut usage = unsafe { mem::zeroed() };
+    // SAFETY: The call writes only to `usage`.
+    let result = unsafe { libc::getrusage(libc::RUSAGE_THREAD, &mut usage) };
+    assert_eq!(result, 0, "getrusage: {}", io::Error::last_os_error());
+    usage
+}
+
+/// The page faults that the calling thread has taken, minor and major.
+pub fn thread_faults() -> i64 {
+    let usage = thread_usage();
+    usage.ru_minflt + usage.ru_majflt
 }
 
 /// The TLB shootdown interrupts that all CPUs together have received.

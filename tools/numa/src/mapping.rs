@@ -265,21 +265,7 @@ impl Mapping {
     }
 
     fn set_policy(&self, policy: c_int, nodes: &[u32]) -> io::Result<()> {
-        let (policy, mask) = (c_long::from(policy), bit_mask(nodes));
-        // `mbind` reads one bit fewer than it is told.
-        let bits = mask.len() * 64 + 1;
-        // SAFETY: The range is ours, and the kernel reads no more than `mask`.
-        check(unsafe {
-            libc::syscall(
-                libc::SYS_mbind,
-                self.start,
-                self.len,
-                policy,
-                mask.as_ptr(),
-                bits,
-                0usize,
-            )
-        })
+        set_policy(self.start as usize, self.len, policy, nodes)
     }
 }
 
@@ -304,6 +290,15 @@ impl Drop for Mapping {
         // SAFETY: `new` mapped this range, and no borrow of it is left.
         unsafe { libc::munmap(self.reserved.0, self.reserved.1) };
     }
+}
+
+/// Gives the `len` bytes at address `start` a memory policy. Pages that are present stay put.
+pub fn set_policy(start: usize, len: usize, policy: c_int, nodes: &[u32]) -> io::Result<()> {
+    let (policy, mask) = (c_long::from(policy), bit_mask(nodes));
+    // `mbind` reads one bit fewer than it is told.
+    let (bits, mask) = (mask.len() * 64 + 1, mask.as_ptr());
+    // SAFETY: A policy changes no byte, and the kernel reads no more than `mask`.
+    check(unsafe { libc::syscall(libc::SYS_mbind, start, len, policy, mask, bits, 0usize) })
 }
 
 fn check(result: c_long) -> io::Result<()> {

@@ -2,7 +2,6 @@
 //! Every kind of page moves, in each copying mode, with its contents.
 
 use std::fs::File;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
 use libc::{EBUSY, ENOENT, MAP_PRIVATE, MAP_SHARED};
@@ -13,7 +12,7 @@ use support::pattern::Contents;
 use support::{wait_until, PAGE};
 
 use crate::rig::check::{assert_all, assert_same, expect, expect_all, expect_moved, expect_true};
-use crate::rig::frame::{self, Entry, Flag};
+use crate::rig::frame::{self, Flag};
 use crate::rig::region::{pages_of, tmpfs_file, Kind, Region};
 use crate::rig::{hugetlb_pools, Random, FAR, HOME, NEAR, PEER, SUBPAGES};
 
@@ -134,13 +133,10 @@ fn shared_anonymous() {
 }
 
 /// Writes the file back and forgets it, so that the next access reads the disk.
-fn evict(file: &File, region: &Region) {
+fn read_anew(file: &File, region: &Region) {
     file.sync_all().unwrap();
     region.advise(0..region.count(), libc::MADV_DONTNEED);
-    frame::drain();
-    // SAFETY: the call touches no memory.
-    let error = unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
-    assert_eq!(error, 0);
+    frame::evict(file);
     region.inspect(0);
     assert_eq!(
         locations(&[region.page(0)]),
@@ -168,7 +164,7 @@ fn dirty_ext4_file() {
             dirty
         });
     }
-    evict(&file, &region);
+    read_anew(&file, &region);
     region.assert_intact();
 }
 
@@ -181,7 +177,7 @@ fn clean_ext4_file() {
     region.tour(|| ());
     // The file system must still notice the first write to each page.
     (0..64).for_each(|index| region.write(index * PAGE, 7u64));
-    evict(&file, &region);
+    read_anew(&file, &region);
     assert_all(
         "the disk after writes to the mapping",
         &first_words(&file, 64),
@@ -212,17 +208,10 @@ fn private_file() {
     );
 }
 
-fn swap_out(region: &Region) {
-    wait_until("the pages are swapped out", || {
-        region.advise(0..region.count(), libc::MADV_PAGEOUT);
-        !frame::test_entry(&region.pages(), Entry::Swapped).contains(&false)
-    });
-}
-
 /// Pages that are mapped, and have a copy in swap space as well.
 pub fn in_swap_cache(pages: usize) -> Region {
     let region = Region::small(pages);
-    swap_out(&region);
+    region.swap_out();
     region.assert_intact();
     frame::wait_for(&region.pages(), Flag::Writeback, false);
     region.assert_flag(Flag::SwapCache, true);
@@ -232,7 +221,7 @@ pub fn in_swap_cache(pages: usize) -> Region {
 fn swapped_out_page_is_enoent() {
     let _swap = Swap::on(DISK, 16);
     let region = Region::small(16);
-    swap_out(&region);
+    region.swap_out();
     for mode in support::call::ALL_MODES {
         expect_all(&region.pages(), FAR, mode, -ENOENT);
     }
@@ -245,7 +234,7 @@ fn swap_cache() {
     region.tour(|| region.assert_flag(Flag::SwapCache, true));
     // The copy in swap space must not outlive a write.
     region.write(0, 7u64);
-    swap_out(&region);
+    region.swap_out();
     assert_eq!(region.read::<u64>(0), 7);
     assert_all("contents", &region.contents()[1..], Contents::Pattern);
 }

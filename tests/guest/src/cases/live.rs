@@ -4,6 +4,7 @@
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
 
 use libc::{EBUSY, PROT_READ};
+use numa::thread_faults;
 use support::call::{
     move_pages2, ALL_MODES, ASYNC, COPYING_MODES, LIVE, SHARED, SYNC, SYNC_NO_COPY,
 };
@@ -15,7 +16,7 @@ use crate::rig::check::{assert_report, expect_all, expect_moved};
 use crate::rig::counters::Counters;
 use crate::rig::frame::{self, Flag};
 use crate::rig::region::{pages_of, Kind, Region};
-use crate::rig::threads::{beside, usage, Seat};
+use crate::rig::threads::{beside, Seat};
 use crate::rig::trace::{self, Event};
 use crate::rig::userfault::Userfault;
 use crate::rig::{hugetlb_pools, Random, BATCH_MAX, FAR, NEAR};
@@ -53,18 +54,13 @@ fn moved_live(pages: &[usize], node: i32, mode: i32) -> usize {
     live as usize
 }
 
-fn faults() -> i64 {
-    let usage = usage();
-    usage.ru_minflt + usage.ru_majflt
-}
-
 /// Returns how many faults a thread takes that reads `region` all through `work`.
 fn faults_of_a_reader(region: &Region, work: impl FnOnce()) -> i64 {
     let (taken, sweeps) = (AtomicI64::new(0), AtomicU64::new(0));
     let sweep = || {
-        let before = faults();
+        let before = thread_faults();
         region.touch();
-        taken.fetch_add(faults() - before, SeqCst);
+        taken.fetch_add(thread_faults() - before, SeqCst);
         sweeps.fetch_add(1, SeqCst);
     };
     let settled = || {
@@ -240,9 +236,9 @@ fn pages_stay_writable_whether_or_not_they_move() {
     for (kind, _) in KINDS {
         let region = Region::of(kind, 1);
         let faults_of_writing = || {
-            let before = faults();
+            let before = thread_faults();
             region.fill();
-            faults() - before
+            thread_faults() - before
         };
         // This also faults in the code and the stack that it needs.
         faults_of_writing();

@@ -13,9 +13,10 @@ use support::hugetlb::Pool;
 use support::knob::{self, Knob};
 use support::{HUGE_PAGE, PAGE};
 
-use super::populate::{evict, place};
+use super::populate::place;
 use crate::rig::check::{assert_achievable, assert_all, assert_true_report, expect_moved};
 use crate::rig::folios::{in_turns, whole};
+use crate::rig::frame;
 use crate::rig::full::{free_pages, FullNode, HugeFrames};
 use crate::rig::region::{Kind, Region};
 
@@ -269,7 +270,7 @@ fn populate_gets_huge_pages_from_clean_cache() {
     let mut buffer = vec![1; HUGE_PAGE / 16];
     let mut fill_with_cache = || {
         // Filling a node that is nearly full would scatter the cache's index, which can't move.
-        evict(&file);
+        frame::evict(&file);
         let (mut read, end) = (0, (free_pages() + 8 * SUBPAGES) * PAGE);
         bind_memory(Some(FAR));
         while read < end {

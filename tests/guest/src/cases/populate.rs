@@ -2,7 +2,6 @@
 //! `POPULATE`: absent pages end on their targets, and read as they would have.
 
 use std::fs::File;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
 use libc::{EACCES, EFAULT, MAP_HUGETLB, MAP_PRIVATE, MAP_SHARED, PROT_READ};
@@ -12,7 +11,7 @@ use support::call::{
 };
 use support::disk::{Ext4, Swap, DISK};
 use support::knob::{self, Knob};
-use support::{wait_until, PAGE};
+use support::PAGE;
 
 use crate::rig::check::{assert_all, assert_report, assert_same, expect_all};
 use crate::rig::folios::{cut_at, pages_migrated, striped};
@@ -82,24 +81,6 @@ fn assert_numbered(region: &Region) {
         &found,
         &Vec::from_iter(1..=region.count() as u64),
     );
-}
-
-pub fn evict(file: &File) {
-    frame::drain();
-    // SAFETY: the call touches no memory.
-    let result = unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
-    assert_eq!(result, 0);
-}
-
-pub fn swap_out(region: &Region) {
-    wait_until("the pages are swapped out", || {
-        region.advise(0..region.count(), libc::MADV_PAGEOUT);
-        locations(&region.pages()).iter().all(|&node| node < 0)
-    });
-    // Mode 1 doesn't wait for that.
-    wait_until("the pages are written", || {
-        knob::vmstat("nr_writeback") == 0
-    });
 }
 
 fn untouched_pages_are_allocated_on_their_targets() {
@@ -279,7 +260,7 @@ fn uncached_file_is_read() {
     let disk = Ext4::on(DISK, 16);
     let file = numbered_file(&disk, 300);
     for (mode, run) in [(SYNC_LIGHT, 300), (SYNC, 7)] {
-        evict(&file);
+        frame::evict(&file);
         let region = Region::map_near(0, 300, PROT_READ, MAP_SHARED, Some(&file));
         let waits = usage().ru_majflt;
         place(&region.pages(), &striped(&[FAR, NEAR], run, 300), mode);
@@ -320,7 +301,8 @@ fn swapped_pages_come_back() {
         (SYNC, Kind::Tmpfs),
     ] {
         let region = Region::of(kind, 100);
-        swap_out(&region);
+        region.swap_out();
+        frame::wait_for_writes();
         if kind == Kind::Small {
             assert_all(
                 "swapped",
@@ -346,7 +328,8 @@ fn swapped_pages_that_fork_shares_stay_shared() {
         (SYNC_NO_COPY | SHARED | LIVE, true, FAR),
     ] {
         let (region, what) = (Region::small(PAGES), format!("mode {mode:#x}"));
-        swap_out(&region);
+        region.swap_out();
+        frame::wait_for_writes();
         let sharer = Sharer::start(
             || _ = read_back.then(|| region.touch()),
             || {

@@ -13,9 +13,10 @@ use support::knob;
 use support::process::{Child, Ending};
 use support::{memfd, PAGE};
 
-use super::populate::{evict, numbered_file, place, swap_out};
+use super::populate::{numbered_file, place};
 use crate::rig::arrays::Arrays;
 use crate::rig::check::assert_report;
+use crate::rig::frame;
 use crate::rig::full::FullNode;
 use crate::rig::region::{pages_of, tmpfs_file, Kind, Region};
 use crate::rig::threads::{bind_memory, Watched};
@@ -170,7 +171,7 @@ fn mode_0_waits_for_no_disk() {
     let gate = Gate::before(DISK, 16);
     let disk = Ext4::on(Gate::DEVICE, 16);
     let file = numbered_file(&disk, 2);
-    evict(&file);
+    frame::evict(&file);
     let (region, anonymous) = (
         Region::map(2, MAP_SHARED, Some(&file)),
         Region::untouched(1),
@@ -190,7 +191,8 @@ fn mode_0_waits_for_no_swap() {
     let _swap = Swap::on(DISK, 16);
     for kind in [Kind::Small, Kind::Tmpfs] {
         let region = Region::of(kind, 8);
-        swap_out(&region);
+        region.swap_out();
+        frame::wait_for_writes();
         expect(&region.pages(), &[FAR; 8], ASYNC, &[-EBUSY; 8]);
         region.assert_intact();
     }

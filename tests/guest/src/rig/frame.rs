@@ -2,9 +2,10 @@
 //! What the kernel tells root about the page frames behind addresses.
 
 use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
-use support::{wait_until, PAGE};
+use support::{knob, wait_until, PAGE};
 
 /// Bits of `/proc/kpageflags`.
 #[derive(Clone, Copy, Debug)]
@@ -84,6 +85,21 @@ pub fn wait_for(pages: &[usize], flag: Flag, value: bool) {
     wait_until(format!("{flag:?} is {value}"), || {
         !test(pages, flag).contains(&!value)
     });
+}
+
+/// Waits until no page is on its way to a disk. Mode 1 doesn't wait for that.
+pub fn wait_for_writes() {
+    wait_until("the pages are written", || {
+        knob::vmstat("nr_writeback") == 0
+    });
+}
+
+/// Drops the clean pages of `file` that nobody maps from the page cache.
+pub fn evict(file: &File) {
+    drain();
+    // SAFETY: the call touches no memory.
+    let result = unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
+    assert_eq!(result, 0);
 }
 
 /// Empties every CPU's batches of pages that are on their way to an LRU list.

@@ -14,7 +14,7 @@ use support::pattern::{self, Contents};
 use support::{succeed, wait_until, PAGE};
 
 use super::check::{assert_all, assert_report};
-use super::frame::{self, Flag};
+use super::frame::{self, Entry, Flag};
 use super::{HOME, SUBPAGES};
 
 pub const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
@@ -288,10 +288,19 @@ impl Region {
     /// Gives the region a memory policy for one node. Page tables don't follow it.
     #[track_caller]
     pub fn set_policy(&self, policy: i32, node: i32) {
-        let (start, len, mask) = (self.page(0), self.pages * PAGE, 1u64 << node);
-        // SAFETY: the range is ours, and the kernel only reads the mask.
-        succeed("mbind", unsafe {
-            libc::syscall(libc::SYS_mbind, start, len, policy, &mask, 64usize, 0usize)
+        numa::set_policy(self.start, self.pages * PAGE, policy, &[node as u32]).expect("mbind");
+    }
+
+    /// Sends every page to swap space. The writes may still be going on afterwards.
+    pub fn swap_out(&self) {
+        let pages = self.pages();
+        wait_until("the pages are swapped out", || {
+            self.advise(0..self.pages, libc::MADV_PAGEOUT);
+            match self.anonymous {
+                Some(_) => !frame::test_entry(&pages, Entry::Swapped).contains(&false),
+                // Shared memory leaves no entry in the page table.
+                None => locations(&pages).iter().all(|&node| node < 0),
+            }
         });
     }
 

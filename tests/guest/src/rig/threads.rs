@@ -10,6 +10,8 @@ use support::call::NUMBER;
 use support::process::thread_id;
 use support::{succeed, wait_until};
 
+pub use numa::thread_usage as usage;
+
 /// Runs `work` on CPU 1. No thread exits there, since that would empty the CPU's page batches.
 pub fn on_other_cpu<T>(work: impl FnOnce() -> T) -> T {
     numa::pin_thread(1).unwrap();
@@ -71,17 +73,6 @@ pub fn bind_memory(node: Option<i32>) {
     succeed("set_mempolicy", unsafe {
         libc::syscall(libc::SYS_set_mempolicy, policy, &mask, 64usize)
     });
-}
-
-/// The calling thread's resource counters.
-pub fn usage() -> libc::rusage {
-    // SAFETY: the structure consists of integers.
-    let mut usage = unsafe { std::mem::zeroed() };
-    // SAFETY: `usage` is writable.
-    succeed("getrusage", unsafe {
-        libc::getrusage(libc::RUSAGE_THREAD, &mut usage)
-    });
-    usage
 }
 
 /// A thread whose system call is expected to block.
