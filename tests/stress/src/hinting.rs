@@ -1,19 +1,9 @@
 //! Pages that NUMA balancing has marked for a hinting fault must still move.
 
-use move_pages2_numa::{pin_thread, Mapping, PageKind, Topology};
+use move_pages2_numa::{pin_thread, thread_usage, Mapping, PageKind, Topology};
 use move_pages2_test_support::pattern::{self, Contents};
 use move_pages2_test_support::{call, knob, wait_until, HUGE_PAGE, PAGE};
-use std::mem;
 use std::time::{Duration, Instant};
-
-fn faults() -> i64 {
-    // SAFETY: Zeroes are a valid `rusage`, and the call writes only to it.
-    unsafe {
-        let mut usage: libc::rusage = mem::zeroed();
-        libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
-        usage.ru_minflt
-    }
-}
 
 /// Runs until the scanner has passed all `sentinels`. It marks only remote pages, only while
 /// the task runs, and a mark shows only as a fault on the next access.
@@ -22,10 +12,10 @@ fn await_marks(mut sentinels: Vec<usize>, patience: Duration) {
     while !sentinels.is_empty() {
         assert!(start.elapsed() < patience, "NUMA balancing marked no pages");
         sentinels.retain(|&page| {
-            let before = faults();
+            let before = thread_usage().ru_minflt;
             // SAFETY: The page is mapped.
             unsafe { (page as *const u8).read_volatile() };
-            faults() == before
+            thread_usage().ru_minflt == before
         });
     }
 }

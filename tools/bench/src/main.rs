@@ -10,6 +10,7 @@ mod memory;
 mod no_copy;
 mod pipes;
 mod progress;
+mod reader;
 mod readers;
 mod repeat;
 mod report;

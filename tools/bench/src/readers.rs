@@ -1,21 +1,20 @@
 //! What `LIVE` does for a thread that reads the moving pages, and what it costs the mover.
 
 use crate::progress::with_progress;
+use crate::reader::{run_with_reader, Reader};
 use crate::rig::Rig;
 use crate::shape::{positive, Input, Shape};
 use crate::stage::Stage;
 use crate::table::{ratio, whole, Table};
-use crate::trial::{median, Sample, Trial};
+use crate::trial::{median, Sample};
 use crate::tuning::Tuning;
-use anyhow::{anyhow, ensure, Result};
+use anyhow::{ensure, Result};
 use clap::Args;
-use fastrand::Rng;
 use move_pages2::Flags;
-use move_pages2_numa::{pin_thread, take_turns, Call, RaiseOnDrop, Spread, PAGE_SIZE};
+use move_pages2_numa::{pin_thread, take_turns, thread_usage, Call, Spread};
 use serde::{Deserialize, Serialize};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
-use std::{fmt, hint, mem, sync::mpsc, thread};
+use std::{fmt, mem};
 
 /// Reads between two looks at the clock.
 const BURST: u64 = 16;
@@ -76,35 +75,25 @@ struct Reading {
 
 /// This thread's CPU time, and how often it has gone to sleep.
 fn usage() -> (Duration, i64) {
-    // SAFETY: Zeroes are valid for both structures, and the calls write only to them.
-    let (time, usage) = unsafe {
-        let (mut time, mut usage): (libc::timespec, libc::rusage) = mem::zeroed();
+    // SAFETY: Zeroes are a valid `timespec`, and the call writes only to it.
+    let time = unsafe {
+        let mut time: libc::timespec = mem::zeroed();
         libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time);
-        libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
-        (time, usage)
+        time
     };
     let time = Duration::new(time.tv_sec as u64, time.tv_nsec as u32);
-    (time, usage.ru_nvcsw)
+    (time, thread_usage().ru_nvcsw)
 }
 
-/// Reads random pages from when `go` is set until `stop` is.
-///
-/// # Safety
-///
-/// `input.pages` pages from `start` must stay mapped until this has returned.
-unsafe fn read_pages(start: usize, input: Input, [go, stop]: [&AtomicBool; 2]) -> Reading {
-    let mut rng = Rng::with_seed(input.seed);
-    while !go.load(Relaxed) && !stop.load(Relaxed) {
-        hint::spin_loop();
-    }
+/// Reads random pages from the start of the call to its end.
+fn read_pages(mut reader: Reader) -> Reading {
+    reader.await_call();
     let (busy_before, sleeps_before) = usage();
     let begin = Instant::now();
     let (mut last, mut worst, mut reads) = (begin, Duration::ZERO, 0);
-    while reads == 0 || !stop.load(Relaxed) {
+    while reads == 0 || !reader.is_over() {
         for _ in 0..BURST {
-            let address = (start + rng.usize(..input.pages) * PAGE_SIZE) as *const u8;
-            // SAFETY: The caller keeps the page mapped.
-            unsafe { address.read_volatile() };
+            reader.pick().read();
         }
         let now = Instant::now();
         (last, worst, reads) = (now, worst.max(now - last), reads + BURST);
@@ -121,29 +110,6 @@ unsafe fn read_pages(start: usize, input: Input, [go, stop]: [&AtomicBool; 2]) -
     }
 }
 
-fn run(stage: &Stage, call: Call, input: Input, cpu: u32) -> Result<Run> {
-    let mut trial = Trial::prepare(stage)?;
-    let start = trial.memory.start() as usize;
-    let (go, stop) = (&AtomicBool::new(false), &AtomicBool::new(false));
-    let (ready, wait) = mpsc::channel();
-    thread::scope(|scope| {
-        let raise = RaiseOnDrop(stop);
-        let reader = scope.spawn(move || {
-            drop(ready.send(pin_thread(cpu)));
-            // SAFETY: `trial` outlives the scope.
-            unsafe { read_pages(start, input, [go, stop]) }
-        });
-        wait.recv()??;
-        let mover = trial.measure(false, |trial| {
-            let _raise = raise;
-            go.store(true, Relaxed);
-            trial.call(call)
-        })?;
-        let reader = reader.join().map_err(|_| anyhow!("the reader panicked"))?;
-        Ok(Run { mover, reader })
-    })
-}
-
 pub fn measure(options: &Options, rig: &Rig) -> Result<Readers> {
     let &Options { input, tuning, .. } = options;
     ensure!(
@@ -156,7 +122,8 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<Readers> {
     let rows = with_progress(&options.shapes, |&shape| {
         let stage = Stage::new(shape, input, rig)?;
         let runs = take_turns(&calls, options.runs.saturating_add(1), |&call, _| {
-            run(&stage, call, input, reader_cpu)
+            run_with_reader(&stage, call, input, reader_cpu, read_pages)
+                .map(|(mover, reader)| Run { mover, reader })
         })?;
         let [move_pages, move_pages2, live] = [0, 1, 2].map(|call| runs[call][1..].to_vec());
         Ok(Row {

@@ -5,20 +5,20 @@
 //! the count, and keeps short stalls in.
 
 use crate::progress::with_progress;
+use crate::reader::{run_with_reader, Reader};
 use crate::rig::Rig;
 use crate::shape::{positive, Input, Shape};
 use crate::stage::Stage;
 use crate::table::{whole, Table};
-use crate::trial::{median, Sample, Trial};
+use crate::trial::{median, Sample};
 use crate::tuning::{Mode, Tuning, MAX_BATCH};
-use anyhow::{anyhow, Result};
+use anyhow::Result;
 use clap::{value_parser, Args};
 use fastrand::Rng;
 use libc::c_int;
-use move_pages2_numa::{pin_thread, quantile, Call, RaiseOnDrop, PAGE_SIZE};
+use move_pages2_numa::{pin_thread, quantile, thread_faults, Call};
 use serde::{Deserialize, Serialize};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::{fmt, mem, sync::mpsc, thread, time::Instant};
+use std::{fmt, time::Instant};
 
 #[derive(Args)]
 pub struct Options {
@@ -55,75 +55,22 @@ struct Row {
     stall_nanoseconds: Vec<u64>,
 }
 
-fn faults_of_this_thread() -> i64 {
-    // SAFETY: Zeroes are a valid `rusage`, and the call writes only to it.
-    let usage = unsafe {
-        let mut usage: libc::rusage = mem::zeroed();
-        libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
-        usage
-    };
-    usage.ru_minflt + usage.ru_majflt
-}
-
-/// Reads random pages until told to stop, and returns the nanoseconds of each read that faulted.
-///
-/// # Safety
-///
-/// `input.pages` pages from `start` must stay mapped until `stop` is set and this has returned.
-unsafe fn read_pages(
-    start: usize,
-    input: Input,
-    stop: &AtomicBool,
-    begin: impl FnOnce(),
-) -> Vec<u64> {
-    let mut rng = Rng::with_seed(input.seed);
+/// Reads random pages until the call ends, and returns the nanoseconds of each read that faulted.
+fn read_pages(mut reader: Reader) -> Vec<u64> {
     let mut stalls = Vec::new();
-    // The first use of the clock can itself fault.
-    let _ = Instant::now();
-    begin();
-    let mut faults = faults_of_this_thread();
-    while !stop.load(Relaxed) {
-        let address = (start + rng.usize(..input.pages) * PAGE_SIZE) as *const u8;
+    let mut faults = thread_faults();
+    while !reader.is_over() {
+        let page = reader.pick();
         let before = Instant::now();
-        // SAFETY: The caller keeps the page mapped.
-        unsafe { address.read_volatile() };
+        page.read();
         let after = Instant::now();
-        if faults_of_this_thread() != faults {
+        if thread_faults() != faults {
             stalls.push((after - before).as_nanos() as u64);
             // Growing the list can fault too.
-            faults = faults_of_this_thread();
+            faults = thread_faults();
         }
     }
     stalls
-}
-
-fn run_with_reader(
-    stage: &Stage,
-    call: Call,
-    input: Input,
-    cpu: u32,
-) -> Result<(Sample, Vec<u64>)> {
-    let mut trial = Trial::prepare(stage)?;
-    let start = trial.memory.start() as usize;
-    let stop = &AtomicBool::new(false);
-    let (ready, wait) = mpsc::channel();
-    thread::scope(|scope| {
-        let raise = RaiseOnDrop(stop);
-        let reader = scope.spawn(move || {
-            let pinned = pin_thread(cpu);
-            // SAFETY: `trial` outlives the scope.
-            unsafe { read_pages(start, input, stop, || drop(ready.send(pinned))) }
-        });
-        wait.recv()??;
-        let sample = trial.measure(false, |trial| {
-            let _raise = raise;
-            trial.call(call)
-        })?;
-        Ok((
-            sample,
-            reader.join().map_err(|_| anyhow!("the reader panicked"))?,
-        ))
-    })
 }
 
 pub fn measure(options: &Options, rig: &Rig) -> Result<Stalls> {
@@ -158,7 +105,7 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<Stalls> {
             let call = row
                 .batch
                 .map_or(Call::MovePages, |batch| Tuning { mode, batch }.call());
-            let (sample, stalls) = run_with_reader(&stage, call, input, reader_cpu)?;
+            let (sample, stalls) = run_with_reader(&stage, call, input, reader_cpu, read_pages)?;
             if warm {
                 row.samples.push(sample);
                 row.stall_nanoseconds.extend(stalls);
