@@ -28,15 +28,11 @@ pub(crate) fn move_pages(
         true => touch::populate(pages, page_size)?,
         false => Vec::new(),
     };
-    let reach = match flags.contains(Flags::SHARED) && raw::may_move_all() {
-        true => raw::MPOL_MF_MOVE_ALL,
-        false => raw::MPOL_MF_MOVE,
-    };
     let mut request = Request {
         pages,
         nodes,
         status,
-        reach,
+        reach: raw::reach(flags),
         page_size,
     };
     for pass in request.passes() {

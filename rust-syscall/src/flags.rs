@@ -1,9 +1,8 @@
 //! The flags that widen what a move takes on, or change how it is done.
 
 use crate::raw;
+use core::{fmt, ops::BitOr};
 use libc::c_int;
-use std::ops::BitOr;
-use std::{error::Error, fmt, str::FromStr};
 
 /// A set of flags for [`Mover::flags`](crate::Mover::flags). Combine them with `|`.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -24,7 +23,7 @@ impl Flags {
     /// A page that is written meanwhile is copied again, the ordinary way.
     pub const LIVE: Self = Self(0x400);
 
-    const NAMES: [(Self, &'static str); 3] = [
+    pub(crate) const NAMES: [(Self, &'static str); 3] = [
         (Self::SHARED, "shared"),
         (Self::POPULATE, "populate"),
         (Self::LIVE, "live"),
@@ -63,6 +62,13 @@ impl Flags {
         let name = move |(flag, name)| self.contains(flag).then_some(name);
         Self::NAMES.into_iter().filter_map(name)
     }
+
+    /// Writes `none`, or the names with commas between them.
+    pub(crate) fn write_names(self, out: &mut impl fmt::Write) -> fmt::Result {
+        let mut names = self.names();
+        out.write_str(names.next().unwrap_or("none"))?;
+        names.try_for_each(|name| write!(out, ",{name}"))
+    }
 }
 
 impl BitOr for Flags {
@@ -73,45 +79,10 @@ impl BitOr for Flags {
     }
 }
 
-/// Gives `none`, `shared` or `shared,populate`.
-impl fmt::Display for Flags {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self::NONE => f.pad("none"),
-            _ => f.pad(&Vec::from_iter(self.names()).join(",")),
-        }
-    }
-}
-
 impl fmt::Debug for Flags {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Flags({self})")
+        f.write_str("Flags(")?;
+        self.write_names(f)?;
+        f.write_str(")")
     }
 }
-
-/// Takes `none`, or names in any case with `,` or `|` between them.
-impl FromStr for Flags {
-    type Err = ParseFlagsError;
-
-    fn from_str(text: &str) -> Result<Self, ParseFlagsError> {
-        let mut known = Self::NAMES.to_vec();
-        known.push((Self::NONE, "none"));
-        text.split([',', '|']).try_fold(Self::NONE, |all, word| {
-            let named = |(_, name): &&(Self, &str)| word.trim().eq_ignore_ascii_case(name);
-            Ok(all | known.iter().find(named).ok_or(ParseFlagsError)?.0)
-        })
-    }
-}
-
-/// The text names something that is not one of the [`Flags`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ParseFlagsError;
-
-impl fmt::Display for ParseFlagsError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names = Flags::NAMES.map(|(_, name)| name).join(", ");
-        write!(f, "expected none, or a list of: {names}")
-    }
-}
-
-impl Error for ParseFlagsError {}

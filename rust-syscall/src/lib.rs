@@ -1,20 +1,42 @@
-#![doc = include_str!("../README.md")]
+#![cfg_attr(feature = "std", doc = include_str!("../README.md"))]
+#![cfg_attr(
+    not(feature = "std"),
+    doc = "The system call [`raw::move_pages2`] and its types. The feature `std` has the rest.",
+    no_std,
+    allow(rustdoc::broken_intra_doc_links)
+)]
 #![warn(missing_docs)]
 
-mod fallback;
 mod flags;
-mod mover;
-mod range;
 pub mod raw;
-mod stock;
-mod touch;
 mod types;
 
-pub use flags::{Flags, ParseFlagsError};
-pub use mover::Mover;
+pub use flags::Flags;
 pub use raw::is_available;
-pub use stock::query;
-pub use types::{Mode, Outcome, PageError, ParseModeError, Path, RangeOutcome, Status};
+pub use types::{Mode, PageError, Status};
+
+#[cfg(feature = "std")]
+mod fallback;
+#[cfg(feature = "std")]
+mod mover;
+#[cfg(feature = "std")]
+mod outcome;
+#[cfg(feature = "std")]
+mod range;
+#[cfg(feature = "std")]
+mod stock;
+#[cfg(feature = "std")]
+mod text;
+#[cfg(feature = "std")]
+mod touch;
+
+#[cfg(feature = "std")]
+pub use {
+    mover::Mover,
+    outcome::{Outcome, Path, RangeOutcome},
+    stock::query,
+    text::{ParseFlagsError, ParseModeError},
+};
 
 /// The bytes in a base page on x86-64. Where pages are larger, a range still has a status for each
 /// so many bytes.

@@ -64,11 +64,7 @@ impl Call {
         let result = unsafe {
             match self {
                 Self::MovePages => {
-                    let reach = match flags.contains(Flags::SHARED) && raw::may_move_all() {
-                        true => raw::MPOL_MF_MOVE_ALL,
-                        false => raw::MPOL_MF_MOVE,
-                    };
-                    raw::move_pages(0, count, pages, nodes, status, reach)
+                    raw::move_pages(0, count, pages, nodes, status, raw::reach(flags))
                 }
                 Self::MovePages2 { mode, batch } => {
                     raw::move_pages2(count, pages, nodes, status, mode | flags.bits(), batch)

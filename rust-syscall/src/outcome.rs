@@ -1,0 +1,58 @@
+//! What a whole move came to.
+
+use crate::Status;
+use std::fmt;
+
+/// Which system call did the work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Path {
+    /// `move_pages2` did all of it.
+    MovePages2,
+    /// `move_pages(2)` stood in for it: see [`Mover::fallback`](crate::Mover::fallback).
+    Fallback,
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::MovePages2 => "move_pages2",
+            Self::Fallback => "move_pages",
+        })
+    }
+}
+
+/// What a move of single pages came to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use = "some pages may have failed"]
+pub struct Outcome {
+    /// How many statuses are errors. 0 means that every page is in place.
+    pub failed: usize,
+    /// Which system call did the work.
+    pub path: Path,
+}
+
+impl Outcome {
+    /// The outcome of two moves together.
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self {
+            failed: self.failed + other.failed,
+            path: if self.path == other.path {
+                self.path
+            } else {
+                Path::Fallback
+            },
+        }
+    }
+}
+
+/// What a move of a range came to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use = "some pages may have failed"]
+pub struct RangeOutcome {
+    /// How many statuses are errors. 0 means that every page is in place.
+    pub failed: usize,
+    /// Which system call did the work.
+    pub path: Path,
+    /// A status for each [`PAGE_SIZE`](crate::PAGE_SIZE) bytes that the range touches, in address order.
+    pub status: Vec<Status>,
+}
