@@ -41,3 +41,6 @@ files '*.py' | grep -v test | xargs "$venv/bin/mypy" --strict --cache-dir "$BUIL
 
 say "clippy"
 cargo clippy --release --workspace --all-targets --locked --quiet -- -D warnings
+cargo clippy --release -p move-pages2 --no-default-features --locked --quiet -- -D warnings
+cargo clippy --release --manifest-path tests/userspace/no-std/Cargo.toml --target-dir "$BUILD/no-std" \
+	--locked --quiet -- -D warnings
