@@ -2,10 +2,8 @@
 #ifndef _LINUX_MOVE_PAGES2_H
 #define _LINUX_MOVE_PAGES2_H
 
-#include <linux/types.h>
+#include <linux/pagemove.h>
 #include <uapi/linux/move_pages2.h>
-
-struct pagemove_caller;
 
 /* The arguments of the system call, unchecked. */
 struct move_pages2_args {
@@ -20,7 +18,7 @@ struct move_pages2_args {
 /*
  * The batch size in force, and what became of the entries whose status was
  * written. Those that were @populated count in one of the other three too.
- * @live is in base pages: those that moved without being unmapped.
+ * @ways counts base pages, and not entries.
  */
 struct move_pages2_tally {
 	size_t batch;
@@ -28,12 +26,12 @@ struct move_pages2_tally {
 	size_t in_place;
 	size_t failed;
 	size_t populated;
-	size_t live;
+	struct pagemove_counts ways;
 };
 
 /* In mm/move_pages2/move_pages2.rs. Returns 0 or a negative errno. */
-int move_pages2_run(struct pagemove_caller *caller, const struct move_pages2_args *args,
-		    struct move_pages2_tally *tally);
+int move_pages2_run(struct pagemove_task *task, struct pagemove_space *space,
+		    const struct move_pages2_args *args, struct move_pages2_tally *tally);
 
 /* For kernels in which mseal() has the same number. */
 #define MOVE_PAGES2_LOWEST_NODES	4096

@@ -1,29 +1,34 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * The macros, inline functions and mm-internal calls that Rust's page migration
- * abstractions need. Not for C callers. The safety comments in
- * rust/kernel/pagemove/ say how each precondition is met.
+ * Helpers for rust/kernel/pagemove/, which can't reach macros, inline functions
+ * or mm/internal.h. Not for C callers. Each reports facts or takes one step, and
+ * the safety comments on the Rust side say how its preconditions are met.
  */
 #ifndef _LINUX_PAGEMOVE_H
 #define _LINUX_PAGEMOVE_H
 
 #include <linux/ktime.h>
 #include <linux/migrate_mode.h>
+#include <linux/mm_types.h>
 #include <linux/nodemask.h>
 #include <linux/random.h>
-#include <linux/spinlock_types.h>
-#include <linux/types.h>
-
-struct folio;
-struct mm_struct;
-struct vm_area_struct;
 
 /**
- * struct pagemove_vma - a VMA, valid while the mmap lock is held
- * @vma: the VMA
- * @start: its first address
- * @end: the address after its last
+ * struct pagemove_task - what one system call of the current task has learnt
+ * @full: the nodes that have refused it a base page
+ * @no_hugetlb: those that have refused it a hugetlb folio, for each size
+ * @permit_taken: Rust has taken the call's one WaitPermit
+ *
+ * It starts zeroed. Rust that is handed one may sleep, so pass it with no lock
+ * held and no folio isolated.
  */
+struct pagemove_task {
+	nodemask_t full;
+	nodemask_t no_hugetlb[2];
+	bool permit_taken;
+};
+
+/* A VMA and its range, valid while the mmap lock is held. */
 struct pagemove_vma {
 	struct vm_area_struct *vma;
 	uintptr_t start;
@@ -31,23 +36,19 @@ struct pagemove_vma {
 };
 
 /**
- * struct pagemove_caller - the current user task, in a system call
- * @mm: its address space
- * @untag_mask: the bits of a user pointer that the CPU heeds
+ * struct pagemove_space - the address space whose pages move
+ * @mm: it, with a user for as long as Rust has this
+ * @nodes: where its pages may go
+ * @untag_mask: the bits of its pointers that the CPU heeds
  * @last: the VMA that was looked up last
  * @stamp: what pagemove_mmap_stamp() returned then
- * @full: the nodes that have refused this call a base page
- * @no_hugetlb: those that have refused it a hugetlb folio, for each size
- *
- * Rust that is handed one may sleep, so pass it with no lock held.
  */
-struct pagemove_caller {
+struct pagemove_space {
 	struct mm_struct *mm;
+	const nodemask_t *nodes;
 	uintptr_t untag_mask;
 	struct pagemove_vma last;
 	u64 stamp;
-	nodemask_t full;
-	nodemask_t no_hugetlb[2];
 };
 
 /**
@@ -71,27 +72,29 @@ struct pagemove_table {
 };
 
 /**
- * struct pagemove_page - a mapped folio, valid while its table is locked
- * @folio: the folio
+ * struct pagemove_page - what each lookup tells, valid while its table is locked
+ * @folio: the folio that is mapped
  * @start: where its first page is if it is mapped in one piece
  * @nr_pages: its size in base pages
  * @nid: its node
+ * @plain_anon: it is anonymous, and in neither KSM nor the swap cache
+ * @write: its entry is writable
  * @hugetlb: it is a hugetlb folio
- * @anon: it is anonymous, and in neither KSM nor the swap cache
  * @shared: move_pages() would leave it alone without MPOL_MF_MOVE_ALL
  * @pinned: it may be pinned for DMA
- * @write: its entry is writable
+ * @isolated: some task has isolated it, or it has yet to reach an LRU list
  */
 struct pagemove_page {
 	struct folio *folio;
 	uintptr_t start;
 	u32 nr_pages;
 	int nid;
+	bool plain_anon;
+	bool write;
 	bool hugetlb;
-	bool anon;
 	bool shared;
 	bool pinned;
-	bool write;
+	bool isolated;
 };
 
 /**
@@ -105,49 +108,64 @@ struct pagemove_entries {
 };
 
 /**
- * struct pagemove_sole - an anonymous base page whose only reference is a PTE's
- * @folio: the page, or NULL if there is no such
- * @nid: its node
+ * struct pagemove_folio_facts - the state of a folio at one moment
+ * @other_refs: references beside those of its mappings, its cache and its buffers
+ * @anon: it is anonymous memory of any kind
+ * @plain_anon: and in neither KSM nor the swap cache
+ * @locked: some task holds its lock
+ * @writeback: it is being written to its file or to swap
+ * @poisoned: some of its memory is known to be faulty
+ * @subpool: it is a hugetlb folio of a mount that has a size
  */
-struct pagemove_sole {
-	struct folio *folio;
-	int nid;
+struct pagemove_folio_facts {
+	int other_refs;
+	bool anon;
+	bool plain_anon;
+	bool locked;
+	bool writeback;
+	bool poisoned;
+	bool subpool;
 };
 
 /**
- * struct pagemove_target - where a list of folios goes
- * @caller: who moves them
- * @nid: the node
- * @keep_zeroes: a split leaves the pieces that hold only zeroes mapped
- * @full: set if a base page or a hugetlb folio found no room there
- * @unsure: set if a folio may migrate and yet not be what its address maps then
- * @nr_pages: about how many base pages still need a destination
- * @last_src: the folio that has last asked for one
- * @last_dst: what it got
- * @spare: unused destinations by order, up to that of a PMD, linked through ->private
+ * struct pagemove_vma_facts - what a VMA says about one of its addresses
+ * @mapping: its file's page cache, or NULL
+ * @index: the number of the address's page in that
+ * @dry_pool: the size of its hugetlb pages if no node's pool has one for it, or 0
+ * @anon: it maps private anonymous memory
+ * @hugetlb: it maps a hugetlbfs file
+ * @shmem: it maps a tmpfs file
+ * @map_pages: it maps a page cache through ->map_pages()
+ * @secret: it maps secret memory
+ * @sealed: its tmpfs or hugetlbfs file is write-sealed, immutable or append-only
+ * @shares_table: processes may share the page table that covers the address
+ * @accessible: it is not PROT_NONE
+ * @write: it has VM_WRITE
+ * @shared: it has VM_SHARED
+ * @shadow_stack: it has VM_SHADOW_STACK
+ * @uffd_supplies: a userfaultfd supplies its pages
+ * @uffd_protects: a userfaultfd watches writes or reads
  */
-struct pagemove_target {
-	struct pagemove_caller *caller;
-	int nid;
-	bool keep_zeroes;
-	bool full;
-	bool unsure;
-	long nr_pages;
-	struct folio *last_src;
-	struct folio *last_dst;
-	struct folio *spare[10];
+struct pagemove_vma_facts {
+	struct address_space *mapping;
+	size_t index;
+	size_t dry_pool;
+	bool anon;
+	bool hugetlb;
+	bool shmem;
+	bool map_pages;
+	bool secret;
+	bool sealed;
+	bool shares_table;
+	bool accessible;
+	bool write;
+	bool shared;
+	bool shadow_stack;
+	bool uffd_supplies;
+	bool uffd_protects;
 };
 
-/* What a VMA maps. */
-enum pagemove_backing {
-	PAGEMOVE_ANON,
-	PAGEMOVE_SHMEM,
-	PAGEMOVE_HUGETLB,
-	PAGEMOVE_FILE,
-	PAGEMOVE_DRIVER,
-};
-
-/* What a page cache holds for an address. */
+/* What a page cache holds at an index. */
 enum pagemove_cached {
 	PAGEMOVE_PAST_END,
 	PAGEMOVE_HOLE,
@@ -164,6 +182,7 @@ enum pagemove_cached {
  * @may_reclaim: on @nid, and compact it
  * @may_wait: for a folio's lock or a userfaultfd handler
  * @tried: an earlier attempt has waited; only with @may_wait
+ * @cached_only: start no read of a file; only without @may_wait
  */
 struct pagemove_fault {
 	int nid;
@@ -172,86 +191,90 @@ struct pagemove_fault {
 	bool may_reclaim;
 	bool may_wait;
 	bool tried;
+	bool cached_only;
 };
 
-/* mm/pagemove/caller.c */
-struct pagemove_caller pagemove_current(void);
+/* The base pages that each way of migrating has moved. */
+struct pagemove_counts {
+	size_t live;
+	size_t direct;
+	size_t shmem;
+	size_t replace;
+	size_t generic;
+};
+
+/* mm/pagemove/task.c */
+struct pagemove_space pagemove_own_space(void);
 u64 pagemove_mmap_stamp(struct mm_struct *mm);
 bool pagemove_may_move_all(void);
-bool pagemove_killed(void);
-void pagemove_resched(void);
+bool pagemove_resched(void);
 void pagemove_nap(u32 usecs);
 u32 pagemove_nr_nodes(void);
 bool pagemove_node_has_memory(int nid);
-bool pagemove_node_allowed(int nid);
+bool pagemove_node_isset(int nid, const nodemask_t *nodes);
+
+/* mm/pagemove/vma.c */
+bool pagemove_find_vma(struct mm_struct *mm, uintptr_t addr, struct pagemove_vma *found);
+struct pagemove_vma_facts pagemove_describe_vma(struct vm_area_struct *vma, uintptr_t addr);
+bool pagemove_keys_allow(struct vm_area_struct *vma, bool write);
+enum pagemove_cached pagemove_cached_at(struct address_space *mapping, size_t index);
+int pagemove_handle_fault(struct vm_area_struct *vma, uintptr_t addr,
+			  const struct pagemove_fault *fault);
+void pagemove_fault_remote(struct mm_struct *mm, uintptr_t addr);
+int pagemove_stop_faults(struct mm_struct *mm, uintptr_t addr);
+void pagemove_resume_faults(struct mm_struct *mm);
 
 /* mm/pagemove/walk.c */
 void pagemove_query(struct mm_struct *mm, const uintptr_t *addrs, int *status, size_t nr);
-void pagemove_refault(struct mm_struct *mm, uintptr_t addr, size_t nr);
-bool pagemove_find_vma(struct mm_struct *mm, uintptr_t addr, struct pagemove_vma *found);
 bool pagemove_table_lock(struct vm_area_struct *vma, uintptr_t addr, struct pagemove_table *table);
 void pagemove_table_unlock(const struct pagemove_table *table);
 int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 			struct pagemove_page *found);
-struct pagemove_sole pagemove_table_read_sole(const struct pagemove_table *table, uintptr_t addr);
 size_t pagemove_count_alike(const struct pagemove_table *table, const struct pagemove_page *found,
 			    const uintptr_t *addrs, size_t nr);
 struct pagemove_entries pagemove_entries_of(const struct pagemove_table *table, uintptr_t start,
 					    struct folio *folio);
 bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr);
-bool pagemove_takes_stores(struct vm_area_struct *vma);
+
+/* mm/pagemove/folio.c */
+struct pagemove_folio_facts pagemove_describe_folio(struct folio *folio);
 bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio);
-void pagemove_mend(const struct pagemove_table *table, const struct pagemove_page *found);
-bool pagemove_is_referenced(struct folio *folio, int ours);
-bool pagemove_must_stay(struct folio *folio);
-bool pagemove_is_secret(struct vm_area_struct *vma);
-bool pagemove_is_anon(struct folio *folio);
-bool pagemove_is_locked(struct folio *folio);
-
-/* mm/pagemove/vma.c */
-enum pagemove_backing pagemove_backing_of(struct vm_area_struct *vma);
-bool pagemove_may_punch(struct vm_area_struct *vma);
-bool pagemove_is_private_writable(struct vm_area_struct *vma);
-bool pagemove_may_touch(struct vm_area_struct *vma, bool write);
-bool pagemove_has_userfaultfd(struct vm_area_struct *vma);
-bool pagemove_shares_table(struct vm_area_struct *vma, uintptr_t addr);
-size_t pagemove_dry_pool(struct vm_area_struct *vma);
-size_t pagemove_skew(struct vm_area_struct *vma);
-enum pagemove_cached pagemove_cached_at(struct vm_area_struct *vma, uintptr_t addr);
-int pagemove_touch(struct vm_area_struct *vma, uintptr_t addr, const struct pagemove_fault *fault);
-
-/* mm/pagemove/isolate.c */
-bool pagemove_claim(struct folio *folio);
-bool pagemove_is_isolated(struct folio *folio);
-void pagemove_unlink(struct folio *const *folios, size_t nr);
-void pagemove_putback(struct folio *folio);
-void pagemove_drain_local(void);
-u64 pagemove_drain_start(void);
-int pagemove_drain_wait(u64 ticket, u32 usecs);
+bool pagemove_may_be_reused(struct folio *folio);
+bool pagemove_keep_whole(struct folio *folio);
 bool pagemove_trylock(struct folio *folio);
 int pagemove_lock(struct folio *folio);
 void pagemove_unlock(struct folio *folio);
-bool pagemove_under_writeback(struct folio *folio);
 int pagemove_wait_writeback(struct folio *folio);
-int pagemove_stop_faults(struct mm_struct *mm, uintptr_t addr);
-void pagemove_resume_faults(struct mm_struct *mm);
+void pagemove_mlock(struct vm_area_struct *vma, struct folio *folio);
 int pagemove_split(struct folio *folio, bool may_write);
 
-/* mm/pagemove/alloc.c */
-bool pagemove_is_full(const struct pagemove_caller *caller, int nid);
-size_t pagemove_alloc_bulk(struct pagemove_caller *caller, int nid, struct folio **folios,
-			   size_t nr);
-bool pagemove_has_room(struct pagemove_caller *caller, int nid, bool may_reclaim);
-struct folio *pagemove_alloc_like(struct pagemove_caller *caller, struct folio *src, int nid,
-				  bool may_compact);
-void pagemove_free(struct folio *dst);
+/* mm/pagemove/lru.c */
+bool pagemove_isolate(struct folio *folio);
+void pagemove_lru_del(struct folio *const *folios, size_t nr);
+void pagemove_lru_add(struct folio *const *folios, size_t nr);
+void pagemove_putback(struct folio *folio);
+void pagemove_drain_local(void);
+void pagemove_drain_mlocked(void);
+u64 pagemove_drain_start(void);
+int pagemove_drain_wait(u64 ticket, u32 usecs);
 
-/* mm/pagemove/list.c */
+/* mm/pagemove/alloc.c */
+size_t pagemove_alloc_pages(int nid, bool may_reclaim, struct folio **folios, size_t nr);
+struct folio *pagemove_alloc_light(int nid, bool may_reclaim, u32 order);
+struct folio *pagemove_alloc_target(int nid, struct folio *src);
+size_t pagemove_pool_of(struct folio *src);
+bool pagemove_pool_has_page(struct folio *src, int nid);
+void *pagemove_change_private(struct folio *folio, void *data);
+void pagemove_put(struct folio *folio);
+
+/* mm/pagemove/generic.c */
 void pagemove_list_init(struct list_head *list);
-void pagemove_list_add(struct list_head *list, struct pagemove_target *target, struct folio *folio);
-bool pagemove_would_split(struct folio *folio);
-bool pagemove_reserve(struct pagemove_target *target, struct folio *src, bool may_compact);
-int pagemove_list(struct list_head *list, struct pagemove_target *target,
-		  enum migrate_mode mode, int batch);
+void pagemove_list_add(struct list_head *list, struct folio *folio, bool first);
+int pagemove_migrate_list(struct list_head *list, void *target, enum migrate_mode mode, int batch,
+			  bool keep_zeroes, u32 *nr_moved);
+
+/* rust/kernel/pagemove/generic/target.rs, for migrate_pages() */
+struct folio *pagemove_target_get(void *target, struct folio *src, u32 order, bool hugetlb);
+void pagemove_target_put(void *target, struct folio *dst, u32 order, bool hugetlb);
 
 #endif /* _LINUX_PAGEMOVE_H */

@@ -1,51 +1,45 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which folios `MOVE_PAGES2_SYNC_NO_COPY` may leave uncopied.
+//! Which folios mode 3, `MOVE_PAGES2_SYNC_NO_COPY`, may leave uncopied.
+//!
+//! The caller gives up the contents of the pages that it names, and of no others. So a large folio
+//! is discarded only if the round names each of its pages.
 
-use crate::{index::Index, request::Request, round::Round};
+use crate::{hash::HashTable, round::Round};
 use core::ops::Range;
 use kernel::{
     error::Result,
-    pagemove::{Arena, Caller, MappedFolio, Targets, PAGE_SIZE},
+    pagemove::{AddressSpace, MappedFolio, Targets, Task, PAGE_SIZE},
 };
 
-pub(crate) struct Discard<'a> {
-    /// The call's own arrays, which it still needs.
-    arrays: [Range<usize>; 3],
+pub(crate) struct Discard {
+    /// What the call itself still needs, such as its arrays.
+    needed: [Range<usize>; 3],
     /// The page numbers that the round names with a valid target.
-    named: Index<'a, ()>,
+    named: HashTable<()>,
 }
 
-impl<'a> Discard<'a> {
+impl Discard {
+    #[inline(never)] // A call that doesn't need it should not pay for its frame.
     pub(crate) fn new(
-        arena: &mut Arena<'a>,
-        caller: &mut Caller,
-        request: &Request,
+        task: &mut Task,
+        round_len: usize,
+        needed: [Range<usize>; 3],
     ) -> Result<Self> {
-        let arrays = [
-            request.pages.span(request.count),
-            request
-                .nodes
-                .map_or(0..0, |nodes| nodes.span(request.count)),
-            request.status.span(request.count),
-        ];
-        let seed = caller.random();
-        Ok(Self {
-            arrays: arrays.map(|array| caller.untag(array.start)..caller.untag(array.end)),
-            named: Index::new(arena, caller, request.round_len, seed)?,
-        })
+        let seed = task.random();
+        let named = HashTable::new(task, round_len, seed)?;
+        Ok(Self { needed, named })
     }
 
-    pub(crate) fn start_round(&mut self, round: &Round<'_>) -> Result {
+    #[inline(never)] // Likewise.
+    pub(crate) fn start_round(&mut self, space: &AddressSpace, round: &Round<'_>) -> Result {
         self.named.clear()?;
         let mut targets = Targets::default();
         for entry in 0..round.len() {
-            let Some((addr, target)) = round.open(entry)? else {
-                continue;
-            };
-            let page = addr / PAGE_SIZE;
-            if targets.check(target).is_ok() && self.named.get(page)?.is_none() {
-                self.named.insert(page, ())?;
+            let (addr, target) = round.get(entry)?;
+            let valid = round.state(entry)?.is_open() && targets.check(space, target).is_ok();
+            if valid && self.named.get(addr / PAGE_SIZE)?.is_none() {
+                self.named.insert(addr / PAGE_SIZE, ())?;
             }
         }
         Ok(())
@@ -54,10 +48,11 @@ impl<'a> Discard<'a> {
     /// Returns where `folio` starts if the caller has given up all of it.
     ///
     /// That it is the caller's alone is checked again when it is unmapped, which is when it counts.
+    #[inline(never)] // Likewise.
     pub(crate) fn start_of(&self, folio: &MappedFolio<'_>) -> Result<Option<usize>> {
         let span = folio.span();
-        let needed = |array: &Range<usize>| array.start < span.end && span.start < array.end;
-        if !folio.is_own_writable() || self.arrays.iter().any(needed) {
+        let overlaps = |needed: &Range<usize>| needed.start < span.end && span.start < needed.end;
+        if !folio.is_own_writable() || self.needed.iter().any(overlaps) {
             return Ok(None);
         }
         if !folio.is_hugetlb() {

@@ -6,7 +6,6 @@
 #include <linux/mempolicy.h>
 #include <linux/mm.h>
 #include <linux/move_pages2.h>
-#include <linux/pagemove.h>
 #include <linux/ptrace.h>
 #include <linux/seccomp.h>
 #include <linux/syscalls.h>
@@ -37,8 +36,9 @@ static long do_move_pages2(unsigned long count, unsigned long pages, unsigned lo
 			   unsigned long status, int mode, int batch)
 {
 	const struct move_pages2_args args = { count, pages, nodes, status, mode, batch };
-	struct pagemove_caller caller = pagemove_current();
+	struct pagemove_space space = pagemove_own_space();
 	struct move_pages2_tally tally = {};
+	struct pagemove_task task = {};
 	int setting = READ_ONCE(enabled);
 	long ret;
 
@@ -48,7 +48,7 @@ static long do_move_pages2(unsigned long count, unsigned long pages, unsigned lo
 	if (setting == MOVE_PAGES2_AS_MOVE_PAGES && !seccomp_allows_move_pages(&args))
 		ret = -EPERM;
 	else
-		ret = move_pages2_run(&caller, &args, &tally) ?: (long)tally.failed;
+		ret = move_pages2_run(&task, &space, &args, &tally) ?: (long)tally.failed;
 	WARN_ONCE(ret == -ERANGE, "move_pages2: broken invariant: count %lu, mode %#x, batch %d\n",
 		  count, mode, batch);
 	if (nodes)

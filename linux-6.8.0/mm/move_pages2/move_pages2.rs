@@ -2,18 +2,25 @@
 
 //! `move_pages2(2)`: moves pages between nodes, and reports on each.
 //!
-//! A request is handled in rounds. A round reads a bounded number of entries ([`round`]), looks
-//! them up and queues their folios by target ([`scan`]), migrates each queue when it holds a batch
-//! ([`flush`]), and writes the statuses. [`mover`] has that loop, and [`straight`] a short cut for
-//! the commonest rounds.
+//! An *entry* is one address and the node that its page is to go to, its *target*. A request can be
+//! of any length, so it is handled in *rounds* of a few thousand entries. Each goes one way:
 //!
-//! Two rules keep the statuses true. No move undoes an entry that has the last word on its page
-//! ([`survey`]), and no failure is reported without a last look at the page tables ([`recheck`]).
+//! ```text
+//! source --> scan --> queue --> migrate --> verify --> recheck --> source
+//!             ^                               |
+//!             '---------- try again ----------'
+//! ```
 //!
-//! User memory is touched only between rounds, when nothing is locked or isolated, because such an
-//! access can stall for as long as the caller likes.
+//! | module | its part |
+//! | --- | --- |
+//! | [`source`] | supplies the entries of a [`round`], and takes their statuses |
+//! | [`scan`] | looks each entry up, and answers or queues it |
+//! | [`queue`] | collects the folios for each target, and migrates them a batch at a time |
+//! | [`verify`] | finds out where a page is, if its migration doesn't tell |
+//! | [`recheck`] | looks at each failure once more before it is reported |
+//! | [`pipeline`] | calls those in turn |
 //!
-//! The lock order is in [`kernel::pagemove`].
+//! The rules about locks and waits are in [`kernel::pagemove`], whose types enforce them.
 
 #![deny(unsafe_code)]
 #![deny(
@@ -26,41 +33,38 @@
 )]
 
 mod discard;
-mod divide;
-mod flush;
-mod gather;
-mod grain;
-mod index;
-mod mover;
+mod errors;
+mod hash;
+mod large;
 mod order;
-mod outcome;
-mod patience;
+mod pipeline;
 mod populate;
 mod queue;
-mod recent;
 mod recheck;
+mod repeats;
 mod request;
 mod rights;
 mod round;
 mod scan;
-mod straight;
-mod survey;
+mod source;
+mod state;
+mod verify;
+mod wait_policy;
+mod window;
 
 use core::mem::MaybeUninit;
+use errors::BUG;
 use kernel::{
     bindings::{move_pages2_args, move_pages2_tally as Tally},
     error::Result,
-    pagemove::{Arena, Caller, Direct, Wait},
+    pagemove::{AddressSpace, Arena, Task},
 };
-use mover::Mover;
-use populate::populate;
-use recheck::{recheck, Unmoved};
 use request::Request;
-use round::{if_memory, Round};
-use straight::Straight;
+use round::Round;
+use source::Arrays;
 
 /// The working memory that lies on the stack, in words. It is enough for a handful of entries.
-const STACK_WORDS: usize = 96;
+const STACK_WORDS: usize = 160;
 
 /// Runs one system call for `entry.c`. Returns 0 or a negative errno.
 ///
@@ -68,66 +72,36 @@ const STACK_WORDS: usize = 96;
 #[allow(unsafe_code)] // The lint counts `no_mangle`.
 #[no_mangle]
 pub extern "C" fn move_pages2_run(
-    caller: &mut Caller,
+    task: &mut Task,
+    space: &AddressSpace,
     args: &move_pages2_args,
     tally: &mut Tally,
 ) -> i32 {
-    match Request::new(caller, args).and_then(|request| run(caller, &request, tally)) {
+    match run(task, space, args, tally) {
         Ok(()) => 0,
         Err(error) => error.to_errno(),
     }
 }
 
-fn run(caller: &mut Caller, request: &Request, tally: &mut Tally) -> Result {
-    tally.batch = request.batch;
-    if request.count == 0 {
+#[inline]
+fn run(
+    task: &mut Task,
+    space: &AddressSpace,
+    args: &move_pages2_args,
+    tally: &mut Tally,
+) -> Result {
+    let request = &Request::new(task, space, args)?;
+    tally.batch = request.method.batch;
+    if args.count == 0 {
         return Ok(());
     }
+    let permit = &mut task.take_permit().ok_or(BUG)?;
     let mut buffer = [MaybeUninit::uninit(); STACK_WORDS];
-    let mut arena = Arena::new(&mut buffer);
-    let mut round = Round::new(&mut arena, caller, request)?;
-    if request.nodes.is_none() {
-        while round.read_next(caller)? {
-            round.locate(caller)?;
-            round.write_statuses(caller)?;
-        }
-        return Ok(());
+    let arena = &mut Arena::new(&mut buffer);
+    let round = &mut Round::new(arena, task, request.round_len)?;
+    let arrays = &mut Arrays::new(request, args);
+    match args.nodes {
+        0 => arrays.query(task, permit, round),
+        _ => pipeline::run(arena, task, permit, request, arrays, round, tally),
     }
-
-    let mut direct = Direct::new(&mut arena, caller, request.batch.min(request.count))?;
-    let mut straight = Straight::new(&mut arena, caller, request)?;
-    let mut mover = None;
-    while round.read_next(caller)? {
-        let populated = match request.populate {
-            true => populate(caller, &mut round, request.wait != Wait::Never)?,
-            false => 0,
-        };
-        let progress = straight.place(caller, &mut round, &mut direct)?;
-        if progress.next < round.len()
-            && mover.is_none()
-            && if_memory(Mover::start(&mut mover, &mut arena, caller, request))?.is_none()
-        {
-            straight::give_up(&mut round, &mut direct)?;
-        }
-        let Unmoved { failed, in_place } = match &mut mover {
-            Some(mover) => {
-                let unmoved = mover.place(caller, &mut round, &mut direct, progress)?;
-                tally.live = mover.moved_live();
-                unmoved
-            }
-            None => recheck(caller, &mut round, progress.in_place)?,
-        };
-        round.write_statuses(caller)?;
-
-        let placed = (round.len() as usize).saturating_sub(failed);
-        if let (Some(mover), 1..) = (&mut mover, placed) {
-            mover.remember(&mut round);
-        }
-        let moved = placed.saturating_sub(in_place);
-        tally.failed = tally.failed.saturating_add(failed);
-        tally.moved = tally.moved.saturating_add(moved);
-        tally.in_place = tally.in_place.saturating_add(in_place);
-        tally.populated = tally.populated.saturating_add(populated);
-    }
-    Ok(())
 }

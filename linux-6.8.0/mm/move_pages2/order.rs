@@ -1,93 +1,99 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The order in which to visit a window's entries, so that those of a page table share its lock.
+//! Grouping shuffled things by a key, such as the page table that they lie in.
+//!
+//! Neighbours in one page table share its lock, and neighbours in one large folio share a lookup.
+//! An *order* says for each new position which old one goes there.
 
-use crate::round::{table_of, Entry, Inputs, BUG};
-use core::{mem, ops::Range};
+use crate::errors::BUG;
+use core::mem;
 use kernel::{
     error::Result,
-    pagemove::{Arena, Caller, FixedVec, WINDOW},
+    pagemove::{FixedVec, Task},
 };
 
-/// Entries that go back to an earlier page table this often are worth regrouping.
-pub(crate) const MANY_TURNS: usize = 4;
+/// Returns whether `keys` go down often enough for grouping to pay.
+#[inline]
+pub(crate) fn is_shuffled(keys: impl Iterator<Item = usize>) -> bool {
+    const MANY: usize = 4;
 
-/// How many page tables a regrouping tells apart: 128 MiB worth.
-pub(crate) const GROUPS: usize = 64;
-
-/// Goes through the entries as they come, until they turn out to be shuffled. Entries for one
-/// address always keep their order.
-pub(crate) struct Order<'a> {
-    /// The entries that come first, from the last element down.
-    stack: FixedVec<'a, Entry>,
-    rest: Range<Entry>,
-    /// The page table of the last entry, and how often that of the next was an earlier one.
-    table: usize,
-    turns: usize,
+    let (_, falls) = keys.fold((0, 0usize), |(before, falls), key| {
+        (key, falls.wrapping_add(usize::from(key < before)))
+    });
+    falls >= MANY
 }
 
-impl<'a> Order<'a> {
-    #[inline]
-    pub(crate) fn new(arena: &mut Arena<'a>, caller: &mut Caller, entries: usize) -> Result<Self> {
-        Ok(Self {
-            stack: arena.vec(caller, entries.min(WINDOW))?,
-            rest: 0..0,
-            table: 0,
-            turns: 0,
-        })
-    }
+/// Returns enough of `all` for [`is_shuffled`]: both ends of every few. Where large folios take
+/// turns, the keys may go down only from one such end to the next.
+#[inline]
+pub(crate) fn sample<T>(all: &[T]) -> impl Iterator<Item = &T> {
+    let few = (all.len() / 16).clamp(1, 16);
+    all.chunks(few)
+        .flat_map(|few| few.first().into_iter().chain(few.last()))
+}
 
-    #[inline]
-    pub(crate) fn start(&mut self, window: Range<Entry>) {
-        self.stack.truncate(0);
-        (self.rest, self.table, self.turns) = (window, 0, 0);
-    }
+/// Returns an order in which equal `keys` are together, each in its old order.
+///
+/// It is a counting sort on the low bits, so keys that are far apart may still be mixed.
+#[inline]
+pub(crate) fn group(
+    task: &mut Task,
+    keys: impl ExactSizeIterator<Item = usize> + Clone,
+) -> Result<FixedVec<'static, u32>> {
+    let groups = keys.len().max(64).checked_next_power_of_two().ok_or(BUG)?;
+    let (mut next, mut order) = (
+        FixedVec::new(task, groups)?,
+        FixedVec::new(task, keys.len())?,
+    );
+    next.resize(groups, 0u32)?;
+    order.resize(keys.len(), 0)?;
 
-    #[inline(always)]
-    pub(crate) fn next(&mut self, inputs: &Inputs<'_>) -> Result<Option<Entry>> {
-        if let Some(entry) = self.stack.pop() {
-            return Ok(Some(entry));
-        }
-        let Some(entry) = self.rest.next() else {
-            return Ok(None);
-        };
-        let table = table_of(inputs.get(entry)?.0);
-        if table < mem::replace(&mut self.table, table) {
-            self.turns = self.turns.wrapping_add(1);
-            if self.turns == MANY_TURNS {
-                self.regroup(inputs)?;
+    let keys = keys.map(|key| key & groups.wrapping_sub(1));
+    for key in keys.clone() {
+        let size = next.get_mut(key).ok_or(BUG)?;
+        *size = size.wrapping_add(1);
+    }
+    let mut start: u32 = 0;
+    for size in next.iter_mut() {
+        start = start.wrapping_add(mem::replace(size, start));
+    }
+    for (old, key) in (0..u32::MAX).zip(keys) {
+        let next = next.get_mut(key).ok_or(BUG)?;
+        let new = mem::replace(next, next.wrapping_add(1));
+        *order.get_mut(new as usize).ok_or(BUG)? = old;
+    }
+    Ok(order)
+}
+
+/// Returns a copy of `all` in that `order`, with the same capacity.
+#[inline]
+pub(crate) fn copy_in_order<T: Copy>(
+    task: &mut Task,
+    all: &FixedVec<'_, T>,
+    order: &[u32],
+) -> Result<FixedVec<'static, T>> {
+    let mut copy = FixedVec::new(task, all.capacity())?;
+    for &old in order {
+        copy.push(*all.get(old as usize).ok_or(BUG)?)
+            .map_err(|_| BUG)?;
+    }
+    Ok(copy)
+}
+
+/// Brings things that can't be copied into that `order`, which it uses up. `swap` trades the places
+/// of two of them.
+#[inline]
+pub(crate) fn swap_into_order(order: &mut [u32], mut swap: impl FnMut(usize, usize)) -> Result {
+    for start in 0..order.len() {
+        let mut new = start;
+        loop {
+            let old = mem::replace(order.get_mut(new).ok_or(BUG)?, new as u32) as usize;
+            if old == start {
+                break;
             }
+            swap(new, old);
+            new = old;
         }
-        Ok(Some(entry))
     }
-
-    /// Makes `entry`, which was the last to be returned, the next.
-    pub(crate) fn put_back(&mut self, entry: Entry) -> Result {
-        self.stack.push(entry).map_err(|_| BUG)
-    }
-
-    /// Stacks the rest by page table, with a counting sort.
-    #[inline(never)] // Its table must not stay on the stack under reclaim.
-    fn regroup(&mut self, inputs: &Inputs<'_>) -> Result {
-        let rest = mem::take(&mut self.rest);
-        let addrs = inputs.addrs(&rest)?;
-        let mut tops = [0u16; GROUPS];
-        for &addr in addrs {
-            let size = tops.get_mut(table_of(addr) % GROUPS).ok_or(BUG)?;
-            *size = size.wrapping_add(1);
-        }
-        let mut below: u16 = 0;
-        for top in &mut tops {
-            below = below.wrapping_add(*top);
-            *top = below;
-        }
-
-        self.stack.resize(addrs.len(), 0)?;
-        for (entry, &addr) in rest.zip(addrs) {
-            let top = tops.get_mut(table_of(addr) % GROUPS).ok_or(BUG)?;
-            *top = top.wrapping_sub(1);
-            *self.stack.get_mut(usize::from(*top)).ok_or(BUG)? = entry;
-        }
-        Ok(())
-    }
+    Ok(())
 }

@@ -5,16 +5,22 @@
 //! A new page is allocated on its target, and the scan finds it in place. Whatever comes in on
 //! another node, from the page cache for one, moves like any other page.
 
+mod max_order;
+
+use self::max_order::{MaxOrders, HUGE_ORDER};
 use crate::{
-    grain::{Grain, HUGE_ORDER},
-    round::{if_memory, Entry, Round},
+    errors::if_memory,
+    request::Request,
+    round::{Entry, Round},
+    state::State,
+    window::{walk, Run},
 };
 use kernel::{
     error::{
         code::{EAGAIN, EBUSY, EFAULT, ENOMEM},
         Error, Result,
     },
-    pagemove::{Backing, Cached, Caller, Fault, NoFolio, Node, Targets, Vma, Walker},
+    pagemove::{Backing, Cached, Fault, NoFolio, Node, Task, Vma, WaitPermit, Walker},
 };
 
 /// A fault can succeed and map nothing, if it loses a race. After this many, the scan says what is
@@ -54,17 +60,22 @@ struct Attempts {
 }
 
 /// Faults in what the open entries of `round` lack, or fails them. Returns how many entries got a
-/// page. The call must hold no folio.
+/// page.
 #[inline(never)] // Its locals must not stay on the stack under reclaim.
 pub(crate) fn populate(
-    caller: &mut Caller,
+    task: &mut Task,
+    permit: &mut WaitPermit,
+    request: &Request<'_>,
     round: &mut Round<'_>,
-    may_wait: bool,
 ) -> Result<usize> {
-    let mixed = round.inputs.only_target().is_none();
+    let (space, may_wait) = (request.space, request.may_wait());
+    let mixed = round
+        .targets
+        .iter()
+        .any(|id| Some(id) != round.targets.first());
     // Without memory for that, base pages will do.
-    let grain = match mixed {
-        true => if_memory(Grain::of(caller, round))?,
+    let orders = match mixed {
+        true => if_memory(MaxOrders::of(task, round))?,
         false => None,
     };
     let (mut next, mut last, mut populated) = (0, Attempts::default(), 0usize);
@@ -72,15 +83,25 @@ pub(crate) fn populate(
     let mut refused = 0;
 
     while next < round.len() {
-        caller.checkpoint()?;
-        let mut guard = caller.read()?;
+        task.checkpoint()?;
+        let mut guard = space.read(task)?;
         let found;
-        (next, found) = find_gap(&mut guard.walker(), round, next, last, may_wait)?;
+        let left = next..round.len();
+        (next, found) = walk(
+            &mut guard,
+            round,
+            left,
+            State::is_open,
+            |walker, round, run| match run.entries.start == last.entry && last.done >= MOST_FAULTS {
+                true => Ok(None),
+                false => find_gap(walker, round, run, may_wait),
+            },
+        )?;
         let Some((addr, node, gap)) = found else {
             continue;
         };
         if refused & gap.surplus != 0 {
-            round.statuses.fail(next..next.wrapping_add(1), ENOMEM)?;
+            round.set_one(next, State::failed(ENOMEM))?;
             continue;
         }
         if last.entry != next {
@@ -90,20 +111,23 @@ pub(crate) fn populate(
             };
         }
 
-        let wanted = match &grain {
+        let wanted = match &orders {
             _ if !mixed => HUGE_ORDER,
             // Reading ahead allocates for other addresses too.
-            Some(grain) if gap.backing != Backing::File => grain.order_at(addr)?,
+            Some(orders) if gap.backing != Backing::File => orders.order_at(addr)?,
             _ => 0,
         };
-        let result = guard.fault(Fault {
-            addr,
-            node,
-            max_order: wanted.min(gap.order),
-            may_write: !gap.swapped,
-            may_wait,
-            tried: last.waited,
-        });
+        let result = guard.fault(
+            permit,
+            Fault {
+                addr,
+                node,
+                max_order: wanted.min(gap.order),
+                may_write: !gap.swapped,
+                may_wait,
+                tried: last.waited,
+            },
+        );
         let error = match result {
             Ok(()) => {
                 populated = populated.wrapping_add(usize::from(last.done == 0));
@@ -119,66 +143,47 @@ pub(crate) fn populate(
             // The allocator also refuses a node that has left the cpuset meanwhile.
             Err(error) if error == ENOMEM => {
                 // The fault doesn't say whether the node or the cgroup has refused.
-                if !caller.found_full(node) {
-                    caller.finds_room(node, false);
+                if !task.found_full(node) {
+                    task.finds_room(node, false);
                 }
-                Node::target(node.id()).err().unwrap_or(error)
+                space.target(node.id()).err().unwrap_or(error)
             }
             Err(_) => EFAULT,
         };
         if error == ENOMEM {
             refused |= gap.surplus;
         }
-        round.statuses.fail(next..next.wrapping_add(1), error)?;
+        round.set_one(next, State::failed(error))?;
     }
     Ok(populated)
 }
 
-/// Looks through the window from `first` on. Returns the entry at which it stopped, and its gap.
-#[inline]
+/// Returns what the entry of `run` lacks, or fails it.
+#[inline(always)]
 fn find_gap(
     walker: &mut Walker<'_>,
     round: &mut Round<'_>,
-    first: Entry,
-    last: Attempts,
+    run: &mut Run,
     may_wait: bool,
-) -> Result<(Entry, Option<Found>)> {
-    let (mut left, mut targets) = (round.window(first), Targets::default());
-    while let Some(entry) = left.next() {
-        let Some((addr, id)) = round.open(entry)? else {
-            continue;
-        };
-        let Ok(node) = targets.check(id) else {
-            continue;
-        };
-        if entry == last.entry && last.done >= MOST_FAULTS {
-            continue;
-        }
-        let absent = match walker.lookup(addr) {
-            Ok(folio) if folio.is_anon() => {
-                if let Some(huge) = folio.huge_entry() {
-                    left.start = round.end_of_run(left.clone(), huge, id)?;
-                }
-                continue;
-            }
-            Err(NoFolio::Migrating) => continue,
-            Ok(_) | Err(NoFolio::Unmovable) => false,
-            Err(NoFolio::Absent) => true,
-        };
-        let swapped = absent && walker.is_swapped(addr);
-        match walker
-            .vma(addr)
-            .map_or(Need::Nothing, |vma| need(&vma, absent, may_wait))
-        {
-            Need::Nothing => {}
-            Need::Fault(_) if swapped && !may_wait => {
-                round.statuses.fail(entry..left.start, EBUSY)?
-            }
-            Need::Fault(gap) => return Ok((entry, Some((addr, node, Gap { swapped, ..gap })))),
-            Need::Refusal(error) => round.statuses.fail(entry..left.start, error)?,
-        }
-    }
-    Ok((left.end, None))
+) -> Result<Option<Found>> {
+    let (addr, Ok(node)) = (run.addr, run.node) else {
+        return Ok(None);
+    };
+    let absent = match walker.lookup(addr) {
+        Ok(folio) if folio.is_anon() => return run.extend(round, &folio).map(|()| None),
+        Err(NoFolio::Migrating) => return Ok(None),
+        Ok(_) | Err(NoFolio::Unmovable) => false,
+        Err(NoFolio::Absent) => true,
+    };
+    let swapped = absent && walker.is_swapped(addr);
+    let error = match walker.vma(addr).map(|vma| need(&vma, absent, may_wait)) {
+        None | Some(Need::Nothing) => return Ok(None),
+        Some(Need::Fault(_)) if swapped && !may_wait => EBUSY,
+        Some(Need::Fault(gap)) => return Ok(Some((addr, node, Gap { swapped, ..gap }))),
+        Some(Need::Refusal(error)) => error,
+    };
+    round.set_one(run.entries.start, State::failed(error))?;
+    Ok(None)
 }
 
 /// For an address that is `absent`, or else maps the zero page or a file's.

@@ -1,305 +1,249 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The entries that wait for migration, in one queue for each target.
+//! The folios that wait for migration, in one queue for each target.
+//!
+//! A queue is a batch of isolated folios, each tagged with its entries. The call starts with one,
+//! and adds another whenever all are in use for other targets.
 
 use crate::{
-    index::{Index, Slot, FOR_FOLIOS},
-    order::{GROUPS, MANY_TURNS},
-    request::Request,
-    round::{table_of, Entry, BUG},
+    errors::{if_memory, BUG},
+    order,
+    repeats::{Leader, Repeats},
+    round::{Entry, Round},
+    state::State,
 };
-use core::{mem, ops::Range};
+use core::ops::Range;
 use kernel::{
     error::Result,
-    pagemove::{Arena, Caller, FixedVec, FolioId, IsolatedFolio, Move, Node},
+    pagemove::{
+        table_of, AddressSpace, Arena, Batch, Batches, Counts, MappedFolio, Method, Move, Node,
+        Outcome, Task, WaitPermit,
+    },
 };
 
-/// Names the job that queued a folio, until its queue is taken.
+/// What keeps the queues from taking an entry. It is dealt with once no lock is held.
 #[derive(Clone, Copy)]
-pub(crate) struct Leader(Slot);
-
-enum Role {
-    /// The job is the first to name its folio.
-    Leads(Move),
-    /// It was, and its move has gone to this place in a batch.
-    Led(Slot),
-    /// It shares the outcome of an earlier job.
-    Follows(Leader),
+pub(crate) enum Need {
+    /// The queue with this number must be migrated first.
+    Migration(usize),
+    /// Each queue is in use for another target.
+    Queue,
+    /// The folio may be queued already, and there is no table to look it up in.
+    Repeats,
 }
 
-/// Neighbouring entries that send one folio to one node.
-struct Job {
-    role: Role,
-    entries: Range<Entry>,
-    node: Node,
-    next: Option<Slot>,
-}
-
-/// Jobs that are linked through [`Job::next`].
-#[derive(Clone, Copy)]
-struct Chain {
-    head: Slot,
-    tail: Slot,
-}
-
-impl Chain {
-    #[inline]
-    fn of(job: Slot) -> Self {
-        Self {
-            head: job,
-            tail: job,
-        }
-    }
-
-    #[inline]
-    fn extend(&mut self, jobs: &mut [Job], other: Self) -> Result {
-        mem::replace(&mut self.tail, other.tail).of_mut(jobs)?.next = Some(other.head);
-        Ok(())
-    }
-
-    fn join(chain: &mut Option<Self>, jobs: &mut [Job], other: Self) -> Result {
-        match chain {
-            Some(chain) => chain.extend(jobs, other)?,
-            None => *chain = Some(other),
-        }
-        Ok(())
-    }
-
-    /// Brings the folios of each page table together, so that they share its lock.
-    #[inline(never)] // Its table must not stay on the stack under reclaim.
-    fn by_table(self, jobs: &mut [Job]) -> Result<Self> {
-        let mut groups = [None; GROUPS];
-        let mut next = Some(self.head);
-        while let Some(slot) = next {
-            let job = slot.of_mut(jobs)?;
-            next = job.next.take();
-            let group = match &job.role {
-                Role::Leads(item) => groups.get_mut(table_of(item.addr()) % GROUPS),
-                _ => groups.last_mut(),
-            };
-            Self::join(group.ok_or(BUG)?, jobs, Self::of(slot))?;
-        }
-
-        let mut all = None;
-        for group in groups.iter().flatten() {
-            Self::join(&mut all, jobs, *group)?;
-        }
-        all.ok_or(BUG)
-    }
-}
-
-struct Queue {
-    node: Node,
-    chain: Chain,
-    nr_pages: usize,
-    /// It holds a folio that goes alone.
-    closed: bool,
-    /// The page table of the last folio, and how often that of the next was an earlier one.
-    table: usize,
-    turns: usize,
+/// The entries that a migration has left in the tried state.
+pub(crate) struct Tried {
+    /// A range that holds all of them.
+    pub(crate) entries: Range<Entry>,
+    /// A large folio may have failed.
+    pub(crate) large_failure: bool,
 }
 
 /// Dropping this puts back every folio that is still queued.
 ///
-/// An entry may be queued a second time only after all queues have been taken.
+/// An entry may be queued a second time only after all queues have been migrated.
 pub(crate) struct Queues<'a> {
-    /// All jobs since the queues were last empty.
-    jobs: FixedVec<'a, Job>,
-    /// How many of those have had their folios unlinked.
-    unlinked: usize,
-    leaders: Index<'a, Leader>,
-    /// The queues that are not empty.
-    queues: FixedVec<'a, Queue>,
-    batch: usize,
+    batches: Batches<'a>,
+    repeats: Option<Repeats>,
+    /// The only folio that is queued goes alone.
+    closed: bool,
+    method: &'a Method,
+    /// The most entries in a round.
+    round_len: usize,
 }
 
 impl<'a> Queues<'a> {
     #[inline]
-    pub(crate) fn new(
-        arena: &mut Arena<'a>,
-        caller: &mut Caller,
-        request: &Request,
-    ) -> Result<Self> {
-        let len = request.round_len;
-        Ok(Self {
-            jobs: arena.vec(caller, len)?,
-            unlinked: 0,
-            leaders: Index::new(arena, caller, len, FOR_FOLIOS)?,
-            queues: arena.vec(caller, len.min(Node::possible()))?,
-            batch: request.batch,
-        })
-    }
-
-    /// Returns the job that has queued `folio`, and for which node.
-    #[inline]
-    pub(crate) fn leader_of(&self, folio: FolioId) -> Result<Option<(Leader, Node)>> {
-        let Some(leader) = self.leaders.get(folio.0)? else {
-            return Ok(None);
-        };
-        let job = leader.0.of(&self.jobs)?;
-        Ok(matches!(job.role, Role::Leads(_)).then_some((leader, job.node)))
-    }
-
-    /// Returns a queue that must be flushed before `nr_pages` more may wait for `node`.
-    #[inline(always)]
-    pub(crate) fn in_the_way(&self, nr_pages: usize, alone: bool, node: Node) -> Option<Node> {
-        let blocks = |queue: &&Queue| {
-            let overfull = || queue.nr_pages.saturating_add(nr_pages) > self.batch;
-            queue.node == node && overfull() || alone || queue.closed
-        };
-        self.queues.iter().find(blocks).map(|queue| queue.node)
-    }
-
-    /// Queues `entries` as the first to name the folio of `item`.
-    #[inline(always)]
-    pub(crate) fn lead(
-        &mut self,
-        entries: Range<Entry>,
-        node: Node,
-        mut item: Move,
-    ) -> Result<Leader> {
-        let (table, alone) = (table_of(item.addr()), item.is_alone());
-        let folio = item.folio().ok_or(BUG)?;
-        let (id, nr_pages) = (folio.id(), folio.nr_pages());
-
-        let (job, queue) = self.append(entries, node, Role::Leads(item))?;
-        queue.nr_pages = queue.nr_pages.wrapping_add(nr_pages);
-        queue.closed = alone;
-        let turned = table < mem::replace(&mut queue.table, table);
-        queue.turns = queue.turns.wrapping_add(usize::from(turned));
-        self.leaders.insert(id.0, Leader(job))?;
-        Ok(Leader(job))
-    }
-
-    /// Queues `entries` to share the outcome of `leader`, which waits for `node` too.
-    #[inline]
-    pub(crate) fn follow(&mut self, entries: Range<Entry>, node: Node, leader: Leader) -> Result {
-        self.append(entries, node, Role::Follows(leader)).map(drop)
-    }
-
-    #[inline(always)]
-    fn append(
-        &mut self,
-        entries: Range<Entry>,
-        node: Node,
-        role: Role,
-    ) -> Result<(Slot, &mut Queue)> {
-        let job = Job {
-            role,
-            entries,
-            node,
-            next: None,
-        };
-        let job = Slot::push(&mut self.jobs, job)?;
-        if let Some(at) = self.find(node) {
-            let queue = self.queues.get_mut(at).ok_or(BUG)?;
-            queue.chain.extend(&mut self.jobs, Chain::of(job))?;
-            return Ok((job, queue));
-        }
-        let queue = Queue {
-            node,
-            chain: Chain::of(job),
-            nr_pages: 0,
+    pub(crate) fn new(batches: Batches<'a>, method: &'a Method, round_len: usize) -> Self {
+        Self {
+            batches,
+            repeats: None,
             closed: false,
-            table: 0,
-            turns: 0,
-        };
-        let queue = Slot::push(&mut self.queues, queue)?;
-        Ok((job, queue.of_mut(&mut self.queues)?))
+            method,
+            round_len,
+        }
+    }
+
+    /// Adds a queue.
+    #[inline]
+    pub(crate) fn add(&mut self, arena: &mut Arena<'a>, task: &mut Task) -> Result {
+        self.batches
+            .add(arena, task, self.method.batch.min(self.round_len))
+    }
+
+    /// Lends the permit to wait, if nothing is queued.
+    #[inline]
+    pub(crate) fn permit(&mut self) -> Option<&mut WaitPermit> {
+        self.batches.permit()
+    }
+
+    /// Returns the number of a queue that is not empty.
+    #[inline]
+    pub(crate) fn any(&self) -> Option<usize> {
+        self.find(|batch| batch.node().is_some())
     }
 
     #[inline(always)]
-    fn find(&self, node: Node) -> Option<usize> {
-        for (at, queue) in (0..usize::MAX).zip(self.queues.iter()) {
-            if queue.node == node {
-                return Some(at);
-            }
-        }
-        None
+    fn find(&self, wanted: impl Fn(&Batch<'_>) -> bool) -> Option<usize> {
+        let mut all = (0..usize::MAX).zip(self.batches.iter());
+        all.find(|(_, batch)| wanted(batch)).map(|(queue, _)| queue)
     }
 
-    /// Forgets the jobs that are over, if all are.
+    /// Lets `entries` follow an earlier entry, if that has queued the isolated `folio` for `node`.
+    /// Returns whether one has.
     #[inline]
-    pub(crate) fn tidy(&mut self) -> Result {
-        if self.queues.is_empty() {
-            self.jobs.truncate(0);
-            self.unlinked = 0;
-            self.leaders.clear()?;
+    pub(crate) fn follow(
+        &mut self,
+        round: &Round<'_>,
+        folio: &MappedFolio<'_>,
+        entries: Range<Entry>,
+        node: Node,
+    ) -> Result<Result<bool, Need>> {
+        let Some(repeats) = &mut self.repeats else {
+            return Ok(self.any().map_or(Ok(false), |_| Err(Need::Repeats)));
+        };
+        let Some(leader) = repeats.leader_of(round, folio.id())? else {
+            return Ok(Ok(false));
+        };
+        let queue = leader.queue as usize;
+        if self.batches.get(queue).ok_or(BUG)?.node() != Some(node) {
+            return Ok(Err(Need::Migration(queue)));
+        }
+        repeats.follow(entries, leader).map(|()| Ok(true))
+    }
+
+    /// Returns the number of the queue that can take `nr_pages` for `node`. A folio that goes
+    /// `alone` must be the only one in all queues.
+    #[inline(always)]
+    pub(crate) fn choose(&self, node: Node, nr_pages: usize, alone: bool) -> Result<usize, Need> {
+        if let Some(queue) = (alone || self.closed).then(|| self.any()).flatten() {
+            return Err(Need::Migration(queue));
+        }
+        for (queue, batch) in (0..usize::MAX).zip(self.batches.iter()) {
+            if batch.node() == Some(node) {
+                let fits = batch.nr_pages().wrapping_add(nr_pages) <= self.method.batch;
+                return fits.then_some(queue).ok_or(Need::Migration(queue));
+            }
+        }
+        self.find(|batch| batch.node().is_none()).ok_or(Need::Queue)
+    }
+
+    /// Isolates `folio` into the `queue` that was chosen for it. Returns false if it can't be.
+    #[inline(always)]
+    pub(crate) fn push(
+        &mut self,
+        queue: usize,
+        folio: &MappedFolio<'_>,
+        node: Node,
+        how: Move,
+    ) -> Result<bool> {
+        let (entry, alone) = (how.tag.start, how.alone);
+        let batch = self.batches.get_mut(queue).ok_or(BUG)?;
+        if !batch.isolate(folio, node, how).map_err(|_| BUG)? {
+            return Ok(false);
+        }
+        self.closed = alone;
+        if let Some(repeats) = &mut self.repeats {
+            let queue = queue as u32;
+            repeats.lead(folio.id(), Leader { entry, queue })?;
+        }
+        Ok(true)
+    }
+
+    /// Takes the folios that were queued since the last time off their LRU lists.
+    #[inline]
+    pub(crate) fn finish_isolating(&mut self) {
+        self.batches.iter_mut().for_each(Batch::finish_isolating);
+    }
+
+    /// Meets `need` if it can. If not, returns the queue that is to be migrated for it. That also
+    /// does instead of memory, at the cost of a shorter batch.
+    #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
+    pub(crate) fn meet(&mut self, task: &mut Task, need: Need) -> Result<Option<usize>> {
+        let met = match need {
+            Need::Migration(queue) => return Ok(Some(queue)),
+            Need::Queue => self.add(&mut Arena::new(&mut []), task),
+            Need::Repeats => self.list_leaders(task),
+        };
+        Ok(if_memory(met)?.map_or_else(|| self.any(), |()| None))
+    }
+
+    #[inline]
+    fn list_leaders(&mut self, task: &mut Task) -> Result {
+        let repeats = Repeats::new(task, self.round_len, Node::possible())?;
+        let repeats = self.repeats.insert(repeats);
+        for (queue, batch) in (0..u32::MAX).zip(self.batches.iter()) {
+            for pair in batch.pairs() {
+                let entry = pair.tag().start;
+                repeats.lead(pair.id().ok_or(BUG)?, Leader { entry, queue })?;
+            }
         }
         Ok(())
     }
 
-    /// Finishes isolating the folios that were queued since the last time.
+    /// Migrates `queue` and empties it. Each of its entries is then placed or tried.
     #[inline]
-    pub(crate) fn unlink(&mut self) -> Result {
-        let first = mem::replace(&mut self.unlinked, self.jobs.len());
-        let jobs = self.jobs.get_mut(first..).ok_or(BUG)?.iter_mut();
-        IsolatedFolio::unlink_all(jobs.filter_map(|job| match &mut job.role {
-            Role::Leads(item) => item.folio(),
-            _ => None,
-        }));
-        Ok(())
-    }
-
-    /// Returns the target of some queue.
-    #[inline]
-    pub(crate) fn any(&self) -> Option<Node> {
-        self.queues.first().map(|queue| queue.node)
-    }
-
-    /// Removes the queue of `node`, and adds its moves to `batch`.
-    #[inline]
-    pub(crate) fn take(&mut self, node: Node, batch: &mut FixedVec<'_, Move>) -> Result<Taken<'_>> {
-        let (at, last) = (self.find(node).ok_or(BUG)?, self.queues.pop().ok_or(BUG)?);
-        let Queue {
-            mut chain, turns, ..
-        } = match self.queues.get_mut(at) {
-            Some(queue) => mem::replace(queue, last),
-            None => last,
-        };
-        if turns >= MANY_TURNS {
-            chain = chain.by_table(&mut self.jobs)?;
+    pub(crate) fn migrate(
+        &mut self,
+        task: &mut Task,
+        space: &AddressSpace,
+        round: &mut Round<'_>,
+        queue: usize,
+        counts: &mut Counts,
+    ) -> Result<(Node, Tried)> {
+        let batch = self.batches.get_mut(queue).ok_or(BUG)?;
+        let tables = batch.pairs().iter().map(|pair| table_of(pair.addr()));
+        if !round.in_order && order::is_shuffled(tables) {
+            if_memory(group_by_table(task, batch))?;
         }
+        (self.batches).migrate(task, space, queue, self.method, counts)?;
 
-        let mut next = Some(chain.head);
-        while let Some(slot) = next {
-            let job = slot.of_mut(&mut self.jobs)?;
-            next = job.next;
-            if matches!(job.role, Role::Leads(_)) {
-                if let Role::Leads(item) = mem::replace(&mut job.role, Role::Led(slot)) {
-                    job.role = Role::Led(Slot::push(batch, item)?);
-                }
+        let batch = self.batches.get_mut(queue).ok_or(BUG)?;
+        let (node, has_large) = (
+            batch.node().ok_or(BUG)?,
+            batch.nr_pages() > batch.pairs().len(),
+        );
+        let (mut first, mut end, mut failed) = (Entry::MAX, 0, false);
+        let mut record = |round: &mut Round<'_>, entries: Range<Entry>, outcome: Outcome| {
+            let mut state = State(node.id());
+            if outcome != Outcome::Moved {
+                (first, end) = (first.min(entries.start), end.max(entries.end));
+                failed |= outcome != Outcome::ProbablyMoved;
+                state = round
+                    .state(entries.start)?
+                    .after_attempt(outcome, node.id());
+            }
+            round.set(entries, state)
+        };
+        for pair in batch.pairs() {
+            record(round, pair.tag(), pair.outcome().ok_or(BUG)?)?;
+        }
+        batch.clear();
+        self.closed = false;
+
+        let idle = self.repeats.is_some() && self.any().is_none();
+        if let Some(repeats) = &mut self.repeats {
+            while let Some((entries, leader)) = repeats.pop(queue)? {
+                let outcome = round.state(leader)?.outcome();
+                record(round, entries, outcome.unwrap_or(Outcome::Moved))?;
+            }
+            if idle {
+                repeats.clear()?;
             }
         }
-        Ok(Taken {
-            jobs: &self.jobs,
-            next: Some(chain.head),
-        })
+        let tried = Tried {
+            entries: first..end,
+            large_failure: failed && has_large,
+        };
+        Ok((node, tried))
     }
 }
 
-/// A cursor over the jobs of a queue that was taken, in no particular order.
-pub(crate) struct Taken<'a> {
-    jobs: &'a [Job],
-    next: Option<Slot>,
-}
-
-impl Taken<'_> {
-    /// Returns the next job's entries, and where in the batch their move is.
-    #[inline]
-    pub(crate) fn next(&mut self) -> Result<Option<(Range<Entry>, Slot)>> {
-        let Some(slot) = self.next else {
-            return Ok(None);
-        };
-        let job = slot.of(self.jobs)?;
-        self.next = job.next;
-        let role = match &job.role {
-            Role::Follows(leader) => &leader.0.of(self.jobs)?.role,
-            own => own,
-        };
-        match role {
-            Role::Led(place) => Ok(Some((job.entries.clone(), *place))),
-            _ => Err(BUG),
-        }
-    }
+/// A round with several targets must be scanned in its order, but a queue can move in any.
+#[inline(never)] // Its temporaries must not stay on the stack under reclaim.
+fn group_by_table(task: &mut Task, batch: &mut Batch<'_>) -> Result {
+    let tables = batch.pairs().iter().map(|pair| table_of(pair.addr()));
+    let mut order = order::group(task, tables)?;
+    order::swap_into_order(&mut order, |a, b| batch.swap(a, b))
 }

@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Which folios a caller may move.
+//!
+//! A page that only the caller maps is always its own to move. One that is mapped more than once
+//! needs `MOVE_PAGES2_SHARED`, and one of two rights.
 
 use kernel::{
     error::{
         code::{EACCES, EBUSY},
         Error,
     },
-    pagemove::{Caller, MappedFolio},
+    pagemove::{MappedFolio, Task},
 };
 
 /// Which of the pages that are mapped more than once a call may move.
@@ -22,29 +25,29 @@ pub(crate) enum Rights {
 
 impl Rights {
     /// `asked` says whether the call has `MOVE_PAGES2_SHARED`.
-    pub(crate) fn of(caller: &mut Caller, asked: bool) -> Self {
+    pub(crate) fn of(task: &mut Task, asked: bool) -> Self {
         match asked {
             false => Self::None,
-            true if caller.may_move_all() => Self::All,
+            true if task.may_move_all() => Self::All,
             true => Self::Pools,
         }
     }
 
     /// Returns why `folio` may be neither moved nor split through the mapping that it was found in.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn refusal(self, folio: &MappedFolio<'_>) -> Option<Error> {
         if folio.is_shared() && !self.cover(folio) {
             Some(EACCES)
         } else {
-            (folio.is_pinned() || folio.nr_pages() > 1 && !folio.can_ever_move()).then_some(EBUSY)
+            (folio.is_pinned() || folio.is_large() && !folio.can_ever_move()).then_some(EBUSY)
         }
     }
 
-    #[inline]
+    #[inline(never)] // Private pages should not pay for its frame.
     fn cover(self, folio: &MappedFolio<'_>) -> bool {
         match self {
             Self::None => false,
-            Self::Pools => folio.may_be_punched(),
+            Self::Pools => folio.vma().may_be_punched(),
             Self::All => true,
         }
     }

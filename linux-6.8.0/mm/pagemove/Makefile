@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
-obj-y += caller.o walk.o vma.o isolate.o alloc.o list.o
-obj-y += direct.o replace.o
-obj-y += shmem.o
-obj-y += live.o
+obj-y += task.o vma.o walk.o folio.o lru.o alloc.o generic.o
+obj-$(CONFIG_PAGEMOVE_FAST_PATHS) += pair.o pte.o
+obj-$(CONFIG_PAGEMOVE_FAST_PATHS) += shmem.o
+obj-$(CONFIG_PAGEMOVE_FAST_PATHS) += live.o
 
 obj-$(CONFIG_PAGEMOVE_STAND_INS) += stand_ins.o
 

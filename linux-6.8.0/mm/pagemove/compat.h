@@ -3,6 +3,7 @@
 #ifndef _MM_PAGEMOVE_COMPAT_H
 #define _MM_PAGEMOVE_COMPAT_H
 
+#include <linux/highmem.h>
 #include <linux/hugetlb.h>
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
@@ -14,7 +15,7 @@
 
 #include "../internal.h"
 
-/* The glue uses the latest names. */
+/* The helpers use the latest names. */
 
 #ifdef HAVE_softleaf_from_pte
 #include <linux/leafops.h>
@@ -126,9 +127,14 @@ static inline void flush_later(struct mm_struct *mm, pte_t pte, unsigned long st
 static inline bool copy_folio(struct folio *dst, struct folio *src)
 {
 #ifdef HAVE_folio_mc_copy
+	if (!folio_test_large(src))
+		return !copy_mc_highpage(&dst->page, &src->page);
 	return !folio_mc_copy(dst, src);
 #else
-	folio_copy(dst, src);
+	if (!folio_test_large(src))
+		copy_highpage(&dst->page, &src->page);
+	else
+		folio_copy(dst, src);
 	return true;
 #endif
 }
@@ -235,16 +241,17 @@ static inline void clear_partially_mapped(struct folio *folio)
 #endif
 }
 
-#if defined(CONFIG_TRANSPARENT_HUGEPAGE) || defined(CONFIG_HUGETLBFS)
 static inline void clear_large(struct folio *folio, unsigned long addr)
 {
-#ifdef HAVE_folio_zero_user
+#if !defined(CONFIG_TRANSPARENT_HUGEPAGE) && !defined(CONFIG_HUGETLBFS)
+	for (long i = 0; i < folio_nr_pages(folio); i++)
+		clear_highpage(folio_page(folio, i));
+#elif defined(HAVE_folio_zero_user)
 	folio_zero_user(folio, addr);
 #else
 	clear_huge_page(&folio->page, addr, folio_nr_pages(folio));
 #endif
 }
-#endif
 
 #ifdef CONFIG_PER_VMA_LOCK
 /* Does not compile if the field gets a third type. */

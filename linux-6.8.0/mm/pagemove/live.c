@@ -1,34 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Rust glue: the steps of migrating an anonymous folio while it stays mapped.
- *
- * A folio has one huge PMD, or @nr PTEs. On x86 a hugetlb entry is a PTE.
+ * Helpers for Rust: the steps of migrating an anonymous folio while it stays
+ * mapped. The folio has one huge PMD, one hugetlb entry, or @nr PTEs.
  */
 
-#include <linux/hugetlb.h>
-#include <linux/page_owner.h>
-#include <linux/pagemap.h>
-#include <linux/pagemove_live.h>
-#include <linux/rmap.h>
-#include <linux/userfaultfd_k.h>
-
-#include <asm/tlbflush.h>
+#include <linux/pagemove_fast.h>
 
 #include "internal.h"
 
-/*
- * Whether each write to the locked @src needs a writable entry in @vma. ptrace
- * does without one in a read-only VMA, and userfaultfd can take one back.
- */
-bool pagemove_live_allowed(struct vm_area_struct *vma, struct folio *src)
-{
-	return (vma->vm_flags & (VM_WRITE | VM_SHARED | VM_SHADOW_STACK)) == VM_WRITE &&
-	       !userfaultfd_armed(vma) && is_plain_anon(src) && !has_subpool(src) &&
-	       !is_poisoned(src);
-}
-
 /* Leaves the entries readable and no more. That disarms those of NUMA balancing. */
-void pagemove_protect(const struct pagemove_table *table, uintptr_t start, u32 nr)
+void pagemove_wrprotect(const struct pagemove_table *table, uintptr_t start, u32 nr)
 {
 	pgprot_t prot = READ_ONCE(table->vma->vm_page_prot);
 	struct mm_struct *mm = table->vma->vm_mm;
@@ -53,7 +34,7 @@ void pagemove_protect(const struct pagemove_table *table, uintptr_t start, u32 n
 }
 
 /* An entry that is writable already is left alone: a CPU may be dirtying it. */
-void pagemove_unprotect(const struct pagemove_table *table, uintptr_t start, u32 nr)
+void pagemove_mkwrite(const struct pagemove_table *table, uintptr_t start, u32 nr)
 {
 	struct vm_area_struct *vma = table->vma;
 	pte_t *ptep = table_pte(table, start);
@@ -75,11 +56,6 @@ void pagemove_unprotect(const struct pagemove_table *table, uintptr_t start, u32
 	}
 }
 
-void pagemove_flush_span(struct mm_struct *mm, uintptr_t start, uintptr_t end)
-{
-	flush_tlb_mm_range(mm, start, end, PAGE_SHIFT, false);
-}
-
 /*
  * Stops GUP-fast from taking @src, and locks @dst. Returns false, with @src as
  * it was, if it has more references than the caller's and its @nr entries'.
@@ -99,38 +75,30 @@ bool pagemove_freeze(struct folio *dst, struct folio *src, u32 nr)
 	return true;
 }
 
-/*
- * Points read-only entries at @dst, whose reference they get. A CPU may read
- * either folio meanwhile, so x86 needs no break between the old entry and the new.
- */
-void pagemove_repoint(const struct pagemove_table *table, uintptr_t start, u32 nr,
-		      struct folio *dst)
+/* Points read-only entries at @dst, whose reference they get. */
+void pagemove_set_frames(const struct pagemove_table *table, uintptr_t start, u32 nr,
+			 struct folio *dst)
 {
 	struct mm_struct *mm = table->vma->vm_mm;
 	pte_t *ptep = table_pte(table, start);
 	unsigned long pfn = folio_pfn(dst);
 
 	if (is_huge_pmd(table)) {
-		pmd_t pmd = pmd_wrprotect(pmdp_get(table->entry));
-
-		set_pmd_at(mm, start, table->entry, pfn_pmd(pfn, pmd_pgprot(pmd)));
+		pmd_set_frame(mm, start, table->entry, pfn);
 		return;
 	}
 
 	if (nr > 1)
 		folio_ref_add(dst, nr - 1);
-	for (; nr; nr--, ptep++, pfn++, start += PAGE_SIZE) {
-		pte_t pte = pte_wrprotect(ptep_get(ptep));
-
-		set_pte_at(mm, start, ptep, pfn_pte(pfn, pte_pgprot(pte)));
-	}
+	for (; nr; nr--, ptep++, pfn++, start += PAGE_SIZE)
+		pte_set_frame(mm, start, ptep, pfn);
 }
 
 /*
  * Thaws @src, and drops what its @nr former entries held of it. They go in one
  * call, or 6.12 and later would queue @src for a split again, and warn later.
  */
-void pagemove_retire(const struct pagemove_table *table, u32 nr, struct folio *src)
+void pagemove_remove_rmap(const struct pagemove_table *table, u32 nr, struct folio *src)
 {
 	folio_ref_unfreeze(src, nr + 1);
 	if (folio_test_hugetlb(src))
@@ -142,31 +110,17 @@ void pagemove_retire(const struct pagemove_table *table, u32 nr, struct folio *s
 	folio_ref_sub(src, nr);
 }
 
-/* Passes on the flags and the charge of the unmapped @src. 7.3 needs this order for hugetlb. */
-void pagemove_inherit(struct folio *dst, struct folio *src)
-{
-	folio_migrate_flags(dst, src);
-	if (folio_test_hugetlb(src))
-		hand_over_hugetlb(dst, src);
-	else
-		folio_set_owner_migrate_reason(dst, MR_SYSCALL);
-}
-
 /*
- * Enters the entries that point at @dst in the reverse map, and unlocks it. On
- * 6.8 that counts without atomics, which the table's lock makes safe.
+ * Enters the entries that point at @dst in the reverse map. On 6.8 that counts
+ * without atomics, which the table's lock makes safe.
  */
-void pagemove_adopt(const struct pagemove_table *table, uintptr_t start, u32 nr, struct folio *dst)
+void pagemove_add_rmap(const struct pagemove_table *table, uintptr_t start, u32 nr,
+		       struct folio *dst)
 {
-	if (!folio_test_hugetlb(dst) && folio_test_pmd_mappable(dst))
-		queue_underused(dst);
-
 	if (folio_test_hugetlb(dst))
 		hugetlb_add_anon_rmap(dst, table->vma, start, RMAP_EXCLUSIVE);
 	else if (is_huge_pmd(table))
 		folio_add_anon_rmap_pmd(dst, &dst->page, table->vma, start, RMAP_EXCLUSIVE);
 	else
 		folio_add_anon_rmap_ptes(dst, &dst->page, nr, table->vma, start, RMAP_EXCLUSIVE);
-	keep_mlocked(table, dst);
-	folio_unlock(dst);
 }

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Rust glue: what later kernels have in rust/helpers. */
+/* Helpers for Rust: what later kernels have in rust/helpers. */
 
 #include <linux/mm.h>
 #include <linux/pagemove_stand_ins.h>

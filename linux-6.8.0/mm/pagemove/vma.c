@@ -1,104 +1,79 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Rust glue: what a VMA maps and allows, and faults on it. */
+/* Helpers for Rust: what a VMA maps and allows, and faults on it. */
 
-#include <linux/hugetlb.h>
+#include <linux/mempolicy.h>
 #include <linux/mmu_context.h>
-#include <linux/pagemap.h>
 #include <linux/placement.h>
+#include <linux/secretmem.h>
 #include <linux/shmem_fs.h>
-#include <linux/userfaultfd_k.h>
 
 #include "internal.h"
 
-enum pagemove_backing pagemove_backing_of(struct vm_area_struct *vma)
+/* Finds migratable VMAs only. Outside hugetlb, those have no huge PUDs. */
+bool pagemove_find_vma(struct mm_struct *mm, uintptr_t addr, struct pagemove_vma *found)
 {
-	if (vma_is_anonymous(vma))
-		return PAGEMOVE_ANON;
-	if (!vma->vm_file)
-		return PAGEMOVE_DRIVER;
-	if (is_vm_hugetlb_page(vma))
-		return PAGEMOVE_HUGETLB;
-	/* Unlike vma_is_shmem(), this knows System V segments. */
-	if (shmem_mapping(vma->vm_file->f_mapping))
-		return PAGEMOVE_SHMEM;
-	return vma->vm_ops->map_pages ? PAGEMOVE_FILE : PAGEMOVE_DRIVER;
+	struct vm_area_struct *vma = vma_lookup(mm, addr);
+
+	if (!vma || !vma_migratable(vma))
+		return false;
+
+	*found = (struct pagemove_vma){ vma, vma->vm_start, vma->vm_end };
+	return true;
 }
 
-/* Whether madvise(MADV_REMOVE) could punch a hole into the memory behind @vma. */
-bool pagemove_may_punch(struct vm_area_struct *vma)
+static void describe_file(struct vm_area_struct *vma, unsigned long addr,
+			  struct pagemove_vma_facts *facts)
 {
-	struct inode *inode;
+	struct inode *inode = vma->vm_file->f_mapping->host;
 	unsigned int seals;
 
-	if ((vma->vm_flags & (VM_SHARED | VM_WRITE)) != (VM_SHARED | VM_WRITE) || !vma->vm_file)
-		return false;
-
-	inode = vma->vm_file->f_mapping->host;
-	if (shmem_mapping(vma->vm_file->f_mapping))
-		seals = READ_ONCE(SHMEM_I(inode)->seals);
+	facts->mapping = vma->vm_file->f_mapping;
+	facts->index = linear_page_index(vma, addr);
+	/* Unlike vma_is_shmem(), this knows System V segments. */
+	facts->shmem = shmem_mapping(facts->mapping);
+	facts->map_pages = vma->vm_ops && vma->vm_ops->map_pages;
+	facts->secret = vma_is_secretmem(vma);
+	seals = facts->shmem ? READ_ONCE(SHMEM_I(inode)->seals) : 0;
 #ifdef CONFIG_HUGETLBFS
-	else if (is_vm_hugetlb_page(vma))
-		seals = READ_ONCE(HUGETLBFS_I(inode)->seals);
-#endif
-	else
-		return false;
-	return !(seals & (F_SEAL_WRITE | F_SEAL_FUTURE_WRITE)) && !IS_IMMUTABLE(inode) &&
-	       !IS_APPEND(inode);
-}
-
-bool pagemove_is_private_writable(struct vm_area_struct *vma)
-{
-	return (vma->vm_flags & (VM_SHARED | VM_WRITE)) == VM_WRITE;
-}
-
-/* Whether this thread, with its protection keys, could make that access. */
-bool pagemove_may_touch(struct vm_area_struct *vma, bool write)
-{
-	return vma_is_accessible(vma) && !(vma->vm_flags & VM_SHADOW_STACK) &&
-	       arch_vma_access_permitted(vma, write, false, false);
-}
-
-bool pagemove_has_userfaultfd(struct vm_area_struct *vma)
-{
-	return userfaultfd_missing(vma) || userfaultfd_minor(vma);
-}
-
-/* Whether processes may share the page table that covers @addr. */
-bool pagemove_shares_table(struct vm_area_struct *vma, uintptr_t addr)
-{
-#ifdef CONFIG_HUGETLB_PAGE
-	if (is_vm_hugetlb_page(vma))
-		return want_pmd_share(vma, addr);
-#endif
-	return false;
-}
-
-/* The size of the hugetlb pages of @vma if no node's pool has one for it, and else 0. */
-size_t pagemove_dry_pool(struct vm_area_struct *vma)
-{
-#ifdef CONFIG_HUGETLB_PAGE
 	if (is_vm_hugetlb_page(vma)) {
 		struct hstate *h = hstate_vma(vma);
-		bool reserved = !(vma->vm_flags & VM_NORESERVE);
+		unsigned long others = vma->vm_flags & VM_NORESERVE ? READ_ONCE(h->resv_huge_pages) : 0;
 
-		if (READ_ONCE(h->free_huge_pages) <= (reserved ? 0 : READ_ONCE(h->resv_huge_pages)))
-			return huge_page_size(h);
+		facts->hugetlb = true;
+		facts->shares_table = want_pmd_share(vma, addr);
+		facts->dry_pool = READ_ONCE(h->free_huge_pages) <= others ? huge_page_size(h) : 0;
+		seals = READ_ONCE(HUGETLBFS_I(inode)->seals);
 	}
 #endif
-	return 0;
+	facts->sealed = seals & (F_SEAL_WRITE | F_SEAL_FUTURE_WRITE) || IS_IMMUTABLE(inode) ||
+			IS_APPEND(inode);
 }
 
-/* How many pages the addresses of @vma are ahead of their offsets in its file. */
-size_t pagemove_skew(struct vm_area_struct *vma)
+struct pagemove_vma_facts pagemove_describe_vma(struct vm_area_struct *vma, uintptr_t addr)
 {
-	return (vma->vm_start >> PAGE_SHIFT) - vma->vm_pgoff;
+	struct pagemove_vma_facts facts = {
+		.anon = vma_is_anonymous(vma),
+		.accessible = vma_is_accessible(vma),
+		.write = vma->vm_flags & VM_WRITE,
+		.shared = vma->vm_flags & VM_SHARED,
+		.shadow_stack = vma->vm_flags & VM_SHADOW_STACK,
+		.uffd_supplies = userfaultfd_missing(vma) || userfaultfd_minor(vma),
+		.uffd_protects = userfaultfd_wp(vma) || userfaultfd_rwp(vma),
+	};
+
+	if (vma->vm_file)
+		describe_file(vma, addr, &facts);
+	return facts;
 }
 
-/* @vma maps a page cache. */
-enum pagemove_cached pagemove_cached_at(struct vm_area_struct *vma, uintptr_t addr)
+/* The current thread's protection keys. They don't apply to another process's VMA. */
+bool pagemove_keys_allow(struct vm_area_struct *vma, bool write)
 {
-	struct address_space *mapping = vma->vm_file->f_mapping;
-	pgoff_t index = linear_page_index(vma, addr);
+	return arch_vma_access_permitted(vma, write, false, false);
+}
+
+enum pagemove_cached pagemove_cached_at(struct address_space *mapping, size_t index)
+{
 	struct folio *folio;
 	bool ready;
 
@@ -133,28 +108,22 @@ static struct folio *hold_cached(struct vm_area_struct *vma, unsigned long addr)
  * lock. Returns 0, -EAGAIN if it has waited or would have to, -ENOMEM,
  * -EHWPOISON, or -EFAULT in place of another signal.
  */
-int pagemove_touch(struct vm_area_struct *vma, uintptr_t addr, const struct pagemove_fault *fault)
+int pagemove_handle_fault(struct vm_area_struct *vma, uintptr_t addr,
+			  const struct pagemove_fault *fault)
 {
 	const struct placement placement = {
 		.nid = fault->nid,
 		.max_order = max(fault->max_order, least_order(vma)),
 		.may_reclaim = fault->may_reclaim,
 	};
-	unsigned int flags = FAULT_FLAG_ALLOW_RETRY | FAULT_FLAG_KILLABLE;
-	vm_fault_t ret = VM_FAULT_RETRY, unlocked = VM_FAULT_COMPLETED;
+	unsigned int flags = FAULT_FLAG_ALLOW_RETRY | FAULT_FLAG_KILLABLE |
+			     (fault->write ? FAULT_FLAG_WRITE : 0) |
+			     (fault->tried ? FAULT_FLAG_TRIED : 0) |
+			     (fault->may_wait ? 0 : FAULT_FLAG_RETRY_NOWAIT);
+	vm_fault_t unlocked = VM_FAULT_COMPLETED | (fault->may_wait ? VM_FAULT_RETRY : 0);
+	struct folio *held = fault->cached_only ? hold_cached(vma, addr) : NULL;
 	struct mm_struct *mm = vma->vm_mm;
-	struct folio *held = NULL;
-
-	flags |= fault->write ? FAULT_FLAG_WRITE : 0;
-	if (fault->may_wait) {
-		flags |= fault->tried ? FAULT_FLAG_TRIED : 0;
-		unlocked |= VM_FAULT_RETRY;
-	} else {
-		/* With FAULT_FLAG_TRIED too, a fault could wait and drop the lock after all. */
-		flags |= FAULT_FLAG_RETRY_NOWAIT;
-		if (pagemove_backing_of(vma) == PAGEMOVE_FILE)
-			held = hold_cached(vma, addr);
-	}
+	vm_fault_t ret = VM_FAULT_RETRY;
 
 	if (!IS_ERR(held)) {
 		current->placement = &placement;
@@ -169,4 +138,28 @@ int pagemove_touch(struct vm_area_struct *vma, uintptr_t addr, const struct page
 	if (ret & VM_FAULT_ERROR)
 		return vm_fault_to_errno(ret, FOLL_HWPOISON) ?: -EFAULT;
 	return ret & VM_FAULT_RETRY ? -EAGAIN : 0;
+}
+
+/* A read fault that keeps the mmap lock, starts no I/O, and gets past protection keys. */
+void pagemove_fault_remote(struct mm_struct *mm, uintptr_t addr)
+{
+	get_user_pages_remote(mm, addr, 1, FOLL_NOWAIT | FOLL_FORCE, NULL, NULL);
+}
+
+/* Waits for the faults around @addr to end, and keeps new ones out. Returns 0 or -EINTR. */
+int pagemove_stop_faults(struct mm_struct *mm, uintptr_t addr)
+{
+	struct vm_area_struct *vma;
+
+	if (mmap_write_lock_killable(mm))
+		return -EINTR;
+	vma = vma_lookup(mm, addr);
+	if (vma)
+		vma_start_write(vma);
+	return 0;
+}
+
+void pagemove_resume_faults(struct mm_struct *mm)
+{
+	mmap_write_unlock(mm);
 }

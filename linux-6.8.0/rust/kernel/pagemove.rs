@@ -1,18 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Moving the current task's pages between NUMA nodes.
+//! Moving the pages of an address space between NUMA nodes.
 //!
-//! A [`Caller`] gives a [`MmapReadGuard`], that a [`Walker`], that a [`MappedFolio`] and that an
-//! [`IsolatedFolio`]. Each of the middle three borrows from the one before, so none outlives the
-//! lock that makes it valid. An isolated folio needs no lock. It becomes a [`Move`], which a
-//! [`Way`] carries out.
+//! To move a page, safe code takes these steps:
 //!
-//! # Sleeping
+//! 1. The [`Task`] takes the mmap lock of an [`AddressSpace`], and gets a [`MmapReadGuard`].
+//! 2. The guard makes a [`Walker`], which locks a page table and finds a [`MappedFolio`] in it.
+//! 3. A [`Batch`] isolates the folio, which means that no other task can migrate or reclaim it.
+//! 4. With the locks dropped, [`Batches::migrate`] moves all folios of the batch to their node.
 //!
-//! Whatever may sleep takes the one `&mut Caller`, or the `&mut MmapReadGuard` if it is allowed
-//! under that lock. A [`Walker`], which keeps a page table's spinlock, borrows both. So code that
-//! would sleep under that lock, or touch user memory under the mmap lock, does not compile. Two
-//! things escape that: dropping a [`FixedVec`], which may sleep, and leaking a walker.
+//! The guard, the walker and the mapped folio each borrow from the one before, so none outlives the
+//! lock that makes it valid. Dropping a batch puts its folios back.
+//!
+//! # No sleeping under a page table lock
+//!
+//! Each function that may sleep takes `&mut Task`, of which a system call has only one. A walker
+//! borrows that through the guard. So code that calls such a function while it has a walker does
+//! not compile. Two things escape this rule: dropping a [`FixedVec`], which may sleep, and leaking
+//! a walker.
+//!
+//! # No waiting with another folio isolated
+//!
+//! Other tasks wait for the folios that this one has isolated. If it waited for them in turn, they
+//! could deadlock. So each function that may wait for another task takes `&mut WaitPermit`, of
+//! which a system call has only one too. [`Batches`] keeps the [`WaitPermit`], and lends it only
+//! while all batches are empty. To wait for a folio of its own, a task must hold just that one.
 //!
 //! # Lock order
 //!
@@ -26,46 +38,50 @@
 //!
 //! C header: [`include/linux/pagemove.h`](srctree/include/linux/pagemove.h)
 
-mod bulk;
-mod caller;
+mod batch;
 mod compat;
-mod direct;
 mod drain;
+#[cfg(CONFIG_PAGEMOVE_FAST_PATHS)]
+mod fast;
 mod fault;
 mod fixed_vec;
-mod isolated;
-mod list;
-mod live;
-mod locked;
+mod folio;
+mod generic;
 mod node;
-mod replace;
-mod shmem;
+mod pair;
+mod space;
 mod split;
+mod table;
+mod task;
 mod user_array;
 mod vma;
 mod walk;
-mod way;
 
-pub use caller::{Caller, MmapReadGuard};
-pub use direct::Direct;
+pub use batch::{Batch, Batches, Counts, Method};
 pub use drain::{drain_this_cpu, Drain};
 pub use fault::Fault;
 pub use fixed_vec::{Arena, FixedVec};
-pub use isolated::{FolioId, IsolatedFolio};
-pub use list::{Alone, List};
-pub use live::Live;
-pub use locked::Wait;
+pub use folio::{FolioId, LoneFolio, MappedFolio, Wait};
 pub use node::{Node, Targets};
-pub use replace::Replace;
-pub use shmem::Shmem;
-pub use split::{split, split_without_faults, Split};
+pub use pair::{Move, Outcome, Pair};
+pub use space::{AddressSpace, MmapReadGuard};
+pub use split::{split_without_faults, Split};
+pub use task::{Task, WaitPermit};
 pub use user_array::{Integer, UserArray};
 pub use vma::{Backing, Cached, Vma};
-pub use walk::{MappedFolio, NoFolio, SolePage, Walker};
-pub use way::{Move, Outcome, Way};
+pub use walk::{NoFolio, Walker};
 
 /// The size of a base page, in bytes.
 pub const PAGE_SIZE: usize = 1 << bindings::PAGE_SHIFT;
 
+/// The base pages that one PTE table maps, or one transparent huge page in its place.
+pub const TABLE_PAGES: usize = bindings::PTRS_PER_PTE as usize;
+
 /// How many addresses to handle before letting other users of the mmap lock in.
 pub const WINDOW: usize = 512;
+
+/// Returns the number of the PTE table that covers `addr`, counted from address 0.
+#[inline]
+pub fn table_of(addr: usize) -> usize {
+    addr / (TABLE_PAGES * PAGE_SIZE)
+}

@@ -22,7 +22,11 @@ TRACE_EVENT(move_pages2,
 			     __field(int, batch)
 			     __field(long, ret)
 			     __field(unsigned long, populated)
-			     __field(unsigned long, live)),
+			     __field(unsigned long, live)
+			     __field(unsigned long, direct)
+			     __field(unsigned long, shmem)
+			     __field(unsigned long, replace)
+			     __field(unsigned long, generic)),
 
 	    TP_fast_assign(__entry->entries = args->count;
 			   __entry->moved = tally->moved;
@@ -32,11 +36,16 @@ TRACE_EVENT(move_pages2,
 			   __entry->batch = tally->batch;
 			   __entry->ret = ret;
 			   __entry->populated = tally->populated;
-			   __entry->live = tally->live;),
+			   __entry->live = tally->ways.live;
+			   __entry->direct = tally->ways.direct;
+			   __entry->shmem = tally->ways.shmem;
+			   __entry->replace = tally->ways.replace;
+			   __entry->generic = tally->ways.generic;),
 
-	    TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld populated=%lu live=%lu flags=%s",
+	    TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld direct=%lu shmem=%lu replace=%lu generic=%lu populated=%lu live=%lu flags=%s",
 		      __entry->entries, __entry->moved, __entry->in_place, __entry->failed,
-		      __entry->mode, __entry->batch, __entry->ret, __entry->populated,
+		      __entry->mode, __entry->batch, __entry->ret, __entry->direct,
+		      __entry->shmem, __entry->replace, __entry->generic, __entry->populated,
 		      __entry->live,
 		      __print_flags(__entry->mode & ~0xff, "|",
 				    { MOVE_PAGES2_SHARED, "SHARED" },

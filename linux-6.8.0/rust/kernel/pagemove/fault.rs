@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Faulting a page in on a chosen node.
+//! Faulting pages in: a new one on a chosen node, or those that a migration has unmapped.
 
-use super::{MmapReadGuard, Node, Vma};
+use super::{drain_this_cpu, Backing, Cached, MmapReadGuard, Node, WaitPermit, PAGE_SIZE};
 use crate::{
     bindings,
     error::{code::EFAULT, to_result, Result},
@@ -33,28 +33,54 @@ impl MmapReadGuard<'_> {
     /// Fails with `EAGAIN` if it has waited and must be repeated, or would have to wait; with
     /// `ENOMEM`; or with `EFAULT` or `EHWPOISON` where an access would raise a signal.
     #[inline]
-    pub fn fault(self, fault: Fault) -> Result {
-        let mut found = bindings::pagemove_vma::default();
-        // SAFETY: The mmap lock is held.
-        if !unsafe { bindings::pagemove_find_vma(self.raw_mm(), fault.addr, &mut found) } {
-            return Err(EFAULT);
-        }
-        // SAFETY: The VMA contains the address, and is not used once the lock is dropped.
-        let vma = unsafe { Vma::new(found.vma, fault.addr) };
-        if !vma.may_be_touched() {
-            return Err(EFAULT);
-        }
+    pub fn fault(mut self, _: &mut WaitPermit, fault: Fault) -> Result {
+        let may_reclaim = !self.task.found_full(fault.node);
+        let mut walker = self.walker();
+        let vma = walker.vma(fault.addr).filter(|vma| vma.may_be_touched());
+        let vma = vma.ok_or(EFAULT)?;
         let how = bindings::pagemove_fault {
             nid: fault.node.id(),
             max_order: fault.max_order,
             write: fault.may_write && vma.is_private_writable(),
-            may_reclaim: !self.caller().found_full(fault.node),
+            may_reclaim,
             may_wait: fault.may_wait,
-            tried: fault.tried,
+            // With `FAULT_FLAG_TRIED`, a fault may wait and drop the lock whatever else it is told.
+            tried: fault.may_wait && fault.tried,
+            cached_only: !fault.may_wait && vma.backing() == Backing::File,
         };
+        let raw = vma.raw;
+        drop(walker);
         mem::forget(self);
         // SAFETY: The guard's hold passes to the helper, and the task has no other lock. The VMA
         // allows that access, and the node can be allocated on.
-        to_result(unsafe { bindings::pagemove_touch(found.vma, fault.addr, &how) })
+        to_result(unsafe { bindings::pagemove_handle_fault(raw, fault.addr, &how) })
+    }
+
+    /// Maps the pages of a file again that are, or were, the folio of `nr_pages` around `addr`.
+    /// Those that are no longer cached stay out.
+    #[inline(never)] // Its locals must not stay on the stack under reclaim.
+    pub fn map_pieces(&mut self, _: &mut WaitPermit, addr: usize, nr_pages: usize) {
+        let Some(file) = self.walker().vma(addr).map(|vma| vma.facts) else {
+            return;
+        };
+        let nr_pages = if file.hugetlb { 1 } else { nr_pages };
+        let first = file.index & !nr_pages.wrapping_sub(1);
+        for index in first..first.saturating_add(nr_pages) {
+            let offset = index.wrapping_sub(file.index).wrapping_mul(PAGE_SIZE);
+            let addr = (addr & !(PAGE_SIZE - 1)).wrapping_add(offset);
+            let mut walker = self.walker();
+            let cached = (walker.vma(addr))
+                .filter(|vma| (vma.facts.mapping, vma.facts.index) == (file.mapping, index))
+                .and_then(|vma| vma.cached());
+            // A page that is mapped is left alone: userfaultfd could count the fault as an access.
+            if matches!(cached, Some(Cached::Ready | Cached::InUse)) && walker.lookup(addr).is_err()
+            {
+                drop(walker);
+                // SAFETY: The mmap lock is held, and no other.
+                unsafe { bindings::pagemove_fault_remote(self.space.raw_mm(), addr) };
+            }
+        }
+        // The faults may have left references in this CPU's caches.
+        drain_this_cpu();
     }
 }

@@ -4,7 +4,7 @@
 
 use super::{
     compat::{flags, KVVec},
-    Caller, PAGE_SIZE,
+    Task, PAGE_SIZE,
 };
 use crate::{
     bindings,
@@ -35,13 +35,13 @@ impl<'a> Arena<'a> {
 
     /// Makes an empty vector with room for `capacity` elements.
     #[inline]
-    pub fn vec<T>(&mut self, caller: &mut Caller, capacity: usize) -> Result<FixedVec<'a, T>> {
+    pub fn vec<T>(&mut self, task: &mut Task, capacity: usize) -> Result<FixedVec<'a, T>> {
         crate::prelude::build_assert!(align_of::<T>() <= align_of::<u64>());
 
         let size = capacity.checked_mul(size_of::<T>()).ok_or(ENOMEM)?;
         let words = size.div_ceil(size_of::<u64>());
         let (storage, _, allocated) = if words > self.free.len() {
-            allocate(caller, words)?.into_raw_parts()
+            allocate(task, words)?.into_raw_parts()
         } else {
             let (taken, rest) = mem::take(&mut self.free).split_at_mut(words);
             self.free = rest;
@@ -59,7 +59,7 @@ impl<'a> Arena<'a> {
 }
 
 /// Fails where `GFP_KERNEL` would wake the OOM killer.
-fn allocate(_: &mut Caller, words: usize) -> Result<KVVec<u64>> {
+fn allocate(_: &mut Task, words: usize) -> Result<KVVec<u64>> {
     const COSTLY: usize = (PAGE_SIZE << bindings::PAGE_ALLOC_COSTLY_ORDER) / size_of::<u64>();
     let quietly = flags::GFP_KERNEL_ACCOUNT | flags::__GFP_NOWARN;
     // `__GFP_RETRY_MAYFAIL` would rather compact than fall back to vmalloc.
@@ -88,16 +88,22 @@ pub struct FixedVec<'a, T> {
 }
 
 impl<T> FixedVec<'_, T> {
-    /// Returns whether the vector has reached its capacity.
+    /// Allocates an empty vector with room for `capacity` elements, as an empty [`Arena`] would.
     #[inline]
-    pub fn is_full(&self) -> bool {
-        self.len == self.capacity
+    pub fn new(task: &mut Task, capacity: usize) -> Result<Self> {
+        Arena::new(&mut []).vec(task, capacity)
+    }
+
+    /// Returns how many elements the vector has room for.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.capacity
     }
 
     /// Appends `element`, or gives it back if the vector is full.
     #[inline]
     pub fn push(&mut self, element: T) -> Result<(), T> {
-        if self.is_full() {
+        if self.len == self.capacity {
             return Err(element);
         }
         let slot = self.storage.as_ptr().wrapping_add(self.len);

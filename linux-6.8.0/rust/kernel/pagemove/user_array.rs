@@ -4,7 +4,7 @@
 
 use super::{
     compat::{UserPtr, UserSlice},
-    Caller, FixedVec,
+    FixedVec, Task, WaitPermit,
 };
 use crate::error::{code::EFAULT, Result};
 use core::{
@@ -29,7 +29,7 @@ unsafe impl Integer for usize {}
 /// The address of an array that user space passed in.
 ///
 /// Nothing is known about it, so each access is checked. An access may sleep for as long as user
-/// space likes, for example under userfaultfd: make none while holding what other tasks wait for.
+/// space likes, for example under userfaultfd, so it needs the permit.
 #[derive(Clone, Copy)]
 pub struct UserArray<T> {
     base: usize,
@@ -56,7 +56,8 @@ impl<T: Integer> UserArray<T> {
     #[inline]
     pub fn read(
         &self,
-        _: &mut Caller,
+        _: &mut Task,
+        _: &mut WaitPermit,
         first: usize,
         len: usize,
         out: &mut FixedVec<'_, T>,
@@ -68,7 +69,7 @@ impl<T: Integer> UserArray<T> {
 
     /// Returns the element at `index`.
     #[inline]
-    pub fn get(&self, _: &mut Caller, index: usize) -> Result<T> {
+    pub fn get(&self, _: &mut Task, _: &mut WaitPermit, index: usize) -> Result<T> {
         let mut value = MaybeUninit::uninit();
         // SAFETY: `value` has room for a `T`.
         unsafe { self.copy_to(value.as_mut_ptr(), index, 1) }?;
@@ -78,7 +79,7 @@ impl<T: Integer> UserArray<T> {
 
     /// Stores `values` from index `first` on. After a failure some may have been stored.
     #[inline]
-    pub fn write(&self, _: &mut Caller, first: usize, values: &[T]) -> Result {
+    pub fn write(&self, _: &mut Task, _: &mut WaitPermit, first: usize, values: &[T]) -> Result {
         // SAFETY: These are the bytes of `values`, none of which is padding.
         let bytes = unsafe { slice::from_raw_parts(values.as_ptr().cast(), size_of_val(values)) };
         self.slice(first, bytes.len()).writer().write_slice(bytes)

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a mapping says about an address, whether or not a page is there.
+//! What a VMA says about an address, whether or not a page is there.
 
+use super::PAGE_SIZE;
 use crate::bindings;
 use core::marker::PhantomData;
 
@@ -39,9 +40,10 @@ pub enum Cached {
 ///
 /// # Invariants
 ///
-/// `raw` is a VMA of the current task that contains `addr`, and the mmap lock is held for `'lock`.
+/// `raw` is a VMA that contains `addr` and stays as it is for `'lock`. `facts` describes them.
 pub struct Vma<'lock> {
-    raw: *mut bindings::vm_area_struct,
+    pub(super) raw: *mut bindings::vm_area_struct,
+    pub(super) facts: bindings::pagemove_vma_facts,
     addr: usize,
     _lock: PhantomData<&'lock ()>,
 }
@@ -49,10 +51,12 @@ pub struct Vma<'lock> {
 impl Vma<'_> {
     /// # Safety
     ///
-    /// The type invariants hold.
+    /// `raw` is a VMA that contains `addr`, and stays as it is for the result's lifetime.
     #[inline]
     pub(super) unsafe fn new(raw: *mut bindings::vm_area_struct, addr: usize) -> Self {
         Self {
+            // SAFETY: The caller's promise.
+            facts: unsafe { bindings::pagemove_describe_vma(raw, addr) },
             raw,
             addr,
             _lock: PhantomData,
@@ -62,12 +66,11 @@ impl Vma<'_> {
     /// Returns what the VMA maps.
     #[inline]
     pub fn backing(&self) -> Backing {
-        // SAFETY: By the type invariants, the VMA is stable.
-        match unsafe { bindings::pagemove_backing_of(self.raw) } {
-            bindings::pagemove_backing_PAGEMOVE_ANON => Backing::Anon,
-            bindings::pagemove_backing_PAGEMOVE_SHMEM => Backing::Shmem,
-            bindings::pagemove_backing_PAGEMOVE_HUGETLB => Backing::Hugetlb,
-            bindings::pagemove_backing_PAGEMOVE_FILE => Backing::File,
+        match &self.facts {
+            facts if facts.anon => Backing::Anon,
+            facts if facts.hugetlb => Backing::Hugetlb,
+            facts if facts.shmem => Backing::Shmem,
+            facts if facts.map_pages => Backing::File,
             _ => Backing::Driver,
         }
     }
@@ -78,8 +81,8 @@ impl Vma<'_> {
         if matches!(self.backing(), Backing::Anon | Backing::Driver) {
             return None;
         }
-        // SAFETY: The VMA is stable, contains the address and maps a page cache.
-        let cached = unsafe { bindings::pagemove_cached_at(self.raw, self.addr) };
+        // SAFETY: The VMA has a file, which keeps its page cache alive.
+        let cached = unsafe { bindings::pagemove_cached_at(self.facts.mapping, self.facts.index) };
         Some(match cached {
             bindings::pagemove_cached_PAGEMOVE_PAST_END => Cached::PastEnd,
             bindings::pagemove_cached_PAGEMOVE_HOLE => Cached::Hole,
@@ -92,43 +95,53 @@ impl Vma<'_> {
     /// Returns whether a write gives the process a page of its own.
     #[inline]
     pub fn is_private_writable(&self) -> bool {
-        // SAFETY: By the type invariants, the VMA is stable.
-        unsafe { bindings::pagemove_is_private_writable(self.raw) }
+        self.facts.write && !self.facts.shared
     }
 
     /// Returns whether this thread could write, if the VMA is private and writable, or else read.
     #[inline]
     pub fn may_be_touched(&self) -> bool {
-        // SAFETY: By the type invariants, the VMA is stable.
-        unsafe { bindings::pagemove_may_touch(self.raw, self.is_private_writable()) }
+        self.facts.accessible
+            && !self.facts.shadow_stack
+            // SAFETY: By the type invariants, the VMA is stable.
+            && unsafe { bindings::pagemove_keys_allow(self.raw, self.is_private_writable()) }
+    }
+
+    /// Returns whether a writable entry here lets this thread store anything, with nobody told.
+    #[inline]
+    pub(super) fn takes_stores(&self) -> bool {
+        self.is_private_writable() && !self.facts.uffd_protects && self.may_be_touched()
+    }
+
+    /// Returns whether `madvise(MADV_REMOVE)` could punch a hole into the memory behind the VMA.
+    #[inline]
+    pub fn may_be_punched(&self) -> bool {
+        let facts = &self.facts;
+        facts.shared && facts.write && (facts.shmem || facts.hugetlb) && !facts.sealed
     }
 
     /// Returns whether a userfaultfd supplies the VMA's pages.
     #[inline]
     pub fn has_userfaultfd(&self) -> bool {
-        // SAFETY: By the type invariants, the VMA is stable.
-        unsafe { bindings::pagemove_has_userfaultfd(self.raw) }
+        self.facts.uffd_supplies
     }
 
     /// Returns whether the address lies in a hugetlb page table that processes may share. Moving
     /// any page of such a table takes it away from all of them but one.
     #[inline]
     pub fn shares_table(&self) -> bool {
-        // SAFETY: By the type invariants, the VMA is stable and contains the address.
-        unsafe { bindings::pagemove_shares_table(self.raw, self.addr) }
+        self.facts.shares_table
     }
 
     /// Returns the size of the VMA's hugetlb pages if no node's pool has one for it, and else 0.
     #[inline]
     pub fn dry_pool(&self) -> usize {
-        // SAFETY: By the type invariants, the VMA is stable.
-        unsafe { bindings::pagemove_dry_pool(self.raw) }
+        self.facts.dry_pool
     }
 
-    /// Returns the largest order whose folios, which a file aligns by offset, are aligned here too.
+    /// A file aligns its folios by offset. Returns the largest order that is aligned here too.
     #[inline]
     pub fn aligned_order(&self) -> u32 {
-        // SAFETY: By the type invariants, the VMA is stable.
-        unsafe { bindings::pagemove_skew(self.raw) }.trailing_zeros()
+        ((self.addr / PAGE_SIZE).wrapping_sub(self.facts.index)).trailing_zeros()
     }
 }

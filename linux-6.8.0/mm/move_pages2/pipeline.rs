@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Taking each round from its source to its statuses, and clearing the scan's obstacles on the way.
+
+use crate::{
+    discard::Discard,
+    errors::BUG,
+    large::{Large, POSTPONED},
+    populate::populate,
+    queue::Queues,
+    recheck::recheck,
+    request::Request,
+    round::{Entry, Round},
+    scan::{Obstacle, Scan},
+    source::Source,
+    verify::verify,
+};
+use kernel::{
+    bindings::move_pages2_tally as Tally,
+    error::Result,
+    pagemove::{Arena, Batches, Counts, Node, Task, WaitPermit, TABLE_PAGES},
+};
+
+/// Moves the pages of all entries of `source`, and counts what became of them in `tally`.
+#[inline(never)] // Together with the arena, its locals would make too large a frame.
+pub(crate) fn run<'a>(
+    arena: &mut Arena<'a>,
+    task: &mut Task,
+    permit: &'a mut WaitPermit,
+    request: &'a Request<'a>,
+    source: &mut impl Source,
+    round: &mut Round<'a>,
+    tally: &mut Tally,
+) -> Result {
+    let batches = Batches::new(arena, task, permit, request.round_len.min(Node::possible()))?;
+    let mut pipeline = Pipeline {
+        request,
+        queues: Queues::new(batches, &request.method, request.round_len),
+        scan: Scan::new(request),
+        large: Large::default(),
+    };
+    pipeline.queues.add(arena, task)?;
+    if request.discard {
+        pipeline.scan.discard = Some(Discard::new(task, request.round_len, source.own_memory())?);
+    }
+    while !round.is_last {
+        let permit = pipeline.queues.permit().ok_or(BUG)?;
+        source.read(task, permit, round)?;
+        let populated = match request.populate {
+            true => populate(task, permit, request, round)?,
+            false => 0,
+        };
+        round.group(task, TABLE_PAGES)?;
+        pipeline.place(task, round, &mut tally.ways)?;
+
+        let add = |sum: usize, status: &i32| sum.wrapping_add(usize::from(*status < 0));
+        let (mut failed, mut in_place) = (round.states.iter().fold(0, add), pipeline.scan.in_place);
+        if failed > 0 {
+            let arrived = recheck(task, request.space, round)?;
+            (failed, in_place) = (failed.wrapping_sub(arrived), in_place.wrapping_add(arrived));
+        }
+        let permit = pipeline.queues.permit().ok_or(BUG)?;
+        source.write(task, permit, round.statuses()?)?;
+
+        let placed = (round.len() as usize).wrapping_sub(failed);
+        if placed > 0 {
+            pipeline.large.remember(round);
+        }
+        tally.moved = tally.moved.wrapping_add(placed.saturating_sub(in_place));
+        tally.in_place = tally.in_place.wrapping_add(in_place);
+        tally.failed = tally.failed.wrapping_add(failed);
+        tally.populated = tally.populated.wrapping_add(populated);
+    }
+    Ok(())
+}
+
+struct Pipeline<'a> {
+    request: &'a Request<'a>,
+    scan: Scan<'a>,
+    queues: Queues<'a>,
+    large: Large<'a>,
+}
+
+impl Pipeline<'_> {
+    /// Answers each open entry of `round`. On success the queues are empty.
+    #[inline]
+    fn place(&mut self, task: &mut Task, round: &mut Round<'_>, counts: &mut Counts) -> Result {
+        self.scan.start_round(round)?;
+        self.large.start_round();
+        let mut next = 0;
+        while next < round.len() {
+            task.checkpoint()?;
+            let (stop, obstacle) = self.scan.window(task, round, &mut self.queues, next)?;
+            if stop != next {
+                self.scan.waits.progress();
+            }
+            next = stop;
+
+            // Which queue to migrate first, and whether to go on with all others.
+            let (mut queue, all) = match obstacle {
+                Some(Obstacle::Queues(need)) => (self.queues.meet(task, need)?, false),
+                Some(Obstacle::Unavailable(remedy)) if !remedy.needs_permit() => (None, false),
+                None if stop < round.len() => (None, false),
+                _ => (self.queues.any(), true),
+            };
+            let mut again = None;
+            while let Some(number) = queue {
+                let first = self.migrate(task, round, number, counts)?;
+                again = again.into_iter().chain(first).min();
+                queue = self.queues.any().filter(|_| all || again.is_some());
+                if queue.is_some() {
+                    task.checkpoint()?;
+                }
+            }
+
+            match (again, obstacle) {
+                // These are scanned again before anything later, which keeps the order.
+                (Some(first), _) => next = next.min(first),
+                (None, Some(Obstacle::Unavailable(remedy))) => {
+                    let (space, permit) = (self.request.space, self.queues.permit());
+                    (self.scan.waits).apply(task, permit, space, remedy, round.get(stop)?.0)?;
+                }
+                (None, Some(Obstacle::Large(nr_pages))) => {
+                    let (permit, waits) = (self.queues.permit().ok_or(BUG)?, &mut self.scan.waits);
+                    self.scan.large = (self.large).prepare(
+                        task,
+                        permit,
+                        self.request,
+                        waits,
+                        round,
+                        &mut next,
+                    )?;
+                    if nr_pages as usize != TABLE_PAGES && round.group(task, nr_pages as usize)? {
+                        next = 0;
+                    }
+                }
+                _ => {}
+            }
+            if next == round.len() && self.large.was_surveyed() {
+                next = round.reopen(0, POSTPONED)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Migrates one queue. Returns the first of its entries that is to be tried again.
+    #[inline]
+    fn migrate(
+        &mut self,
+        task: &mut Task,
+        round: &mut Round<'_>,
+        queue: usize,
+        counts: &mut Counts,
+    ) -> Result<Option<Entry>> {
+        let space = self.request.space;
+        let (node, tried) = self.queues.migrate(task, space, round, queue, counts)?;
+        self.scan.waits.forget_drains();
+        if task.found_full(node) {
+            self.scan.no_room = Some(node);
+        }
+        match tried.entries.is_empty() {
+            true => Ok(None),
+            false => verify(task, space, round, &mut self.scan.failures, node, tried),
+        }
+    }
+}

@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where the entries of a request come from, and where their statuses go.
+
+mod arrays;
+mod boundary;
+
+pub(crate) use arrays::Arrays;
+
+use crate::round::Round;
+use core::ops::Range;
+use kernel::{
+    error::Result,
+    pagemove::{Task, WaitPermit},
+};
+
+/// A supply of entries.
+///
+/// Reading and writing get the permit to wait, because user memory can stall for as long as the
+/// caller likes.
+pub(crate) trait Source {
+    /// Fills `round` with the next entries, and says in it whether they are the last. There is at
+    /// least one. Their addresses are untagged, and each is fresh or has failed.
+    fn read(&mut self, task: &mut Task, permit: &mut WaitPermit, round: &mut Round<'_>) -> Result;
+
+    /// Takes the statuses of the entries that were read last, in their order.
+    fn write(&mut self, task: &mut Task, permit: &mut WaitPermit, statuses: &[i32]) -> Result;
+
+    /// Returns what the source itself takes up of the address space whose pages move. The contents
+    /// there are still needed, whatever the mode says.
+    fn own_memory(&self) -> [Range<usize>; 3];
+}

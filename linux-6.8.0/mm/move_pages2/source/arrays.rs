@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The caller's three arrays, `pages`, `nodes` and `status`, as a source of entries.
+
+use super::{boundary, Source};
+use crate::{
+    errors::BUG,
+    request::Request,
+    round::{Round, NO_NODE},
+    state::State,
+};
+use core::ops::Range;
+use kernel::{
+    bindings::move_pages2_args,
+    error::{code::EFAULT, Result},
+    pagemove::{FixedVec, Integer, Task, UserArray, WaitPermit, WINDOW},
+};
+
+/// Stands for an unreadable address. No VMA contains it, so a query gives `EFAULT` for it.
+const NOWHERE: usize = usize::MAX;
+
+pub(crate) struct Arrays<'a> {
+    request: &'a Request<'a>,
+    count: usize,
+    pages: UserArray<usize>,
+    nodes: UserArray<i32>,
+    status: UserArray<i32>,
+    /// The index of the first entry whose status is not written.
+    next: usize,
+}
+
+impl<'a> Arrays<'a> {
+    #[inline]
+    pub(crate) fn new(request: &'a Request<'a>, args: &move_pages2_args) -> Self {
+        Self {
+            request,
+            count: args.count,
+            pages: UserArray::new(args.pages),
+            nodes: UserArray::new(args.nodes),
+            status: UserArray::new(args.status),
+            next: 0,
+        }
+    }
+
+    /// Answers a call without `nodes`: each status is the node that the page is on.
+    #[inline(never)] // A move should not pay for its frame.
+    pub(crate) fn query(
+        &mut self,
+        task: &mut Task,
+        permit: &mut WaitPermit,
+        round: &mut Round<'_>,
+    ) -> Result {
+        while !round.is_last {
+            self.read_addrs(task, permit, round)?;
+            let windows = round.addrs.chunks(WINDOW);
+            for (addrs, statuses) in windows.zip(round.states.chunks_mut(WINDOW)) {
+                self.request.space.locate(task, addrs, statuses)?;
+                task.checkpoint()?;
+            }
+            self.write(task, permit, &round.states)?;
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn read_addrs(
+        &self,
+        task: &mut Task,
+        permit: &mut WaitPermit,
+        round: &mut Round<'_>,
+    ) -> Result {
+        let left = self.count.saturating_sub(self.next);
+        round.start(
+            left.min(self.request.round_len),
+            left <= self.request.round_len,
+        )?;
+        let (addrs, states) = (&mut round.addrs, &mut round.states);
+        self.copy(task, permit, self.pages, addrs, states, NOWHERE)
+    }
+
+    /// Fills `out` from `array`, with an element for each of `states`. An unreadable one becomes
+    /// `fallback`, and its entry fails.
+    #[inline]
+    fn copy<T: Integer>(
+        &self,
+        task: &mut Task,
+        permit: &mut WaitPermit,
+        array: UserArray<T>,
+        out: &mut FixedVec<'_, T>,
+        states: &mut [i32],
+        fallback: T,
+    ) -> Result {
+        if (array.read(task, permit, self.next, states.len(), out)).is_ok() {
+            return Ok(());
+        }
+        for (index, state) in (self.next..usize::MAX).zip(states) {
+            let value = array.get(task, permit, index);
+            out.push(value.unwrap_or(fallback)).map_err(|_| BUG)?;
+            if value.is_err() {
+                *state = State::failed(EFAULT).0;
+            }
+            if value.is_err() || index % WINDOW == 0 {
+                task.checkpoint()?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Source for Arrays<'_> {
+    #[inline]
+    fn read(&mut self, task: &mut Task, permit: &mut WaitPermit, round: &mut Round<'_>) -> Result {
+        let space = self.request.space;
+        self.read_addrs(task, permit, round)?;
+        let (targets, states) = (&mut round.targets, &mut round.states);
+        self.copy(task, permit, self.nodes, targets, states, NO_NODE)?;
+        let mask = space.untag(usize::MAX);
+        round.addrs.iter_mut().for_each(|addr| *addr &= mask);
+        if round.is_last {
+            return Ok(());
+        }
+        let after = self.next.saturating_add(round.len() as usize);
+        boundary::avoid_huge_page(task, self.request, round, |task| {
+            (self.pages.get(task, permit, after).ok()).map(|addr| addr & mask)
+        })
+    }
+
+    #[inline]
+    fn write(&mut self, task: &mut Task, permit: &mut WaitPermit, statuses: &[i32]) -> Result {
+        let written = self.status.write(task, permit, self.next, statuses);
+        self.next = self.next.saturating_add(statuses.len());
+        // A fatal signal also ends a wait for the array's page, and looks like a fault.
+        written.map_err(|fault| task.checkpoint().err().unwrap_or(fault))
+    }
+
+    fn own_memory(&self) -> [Range<usize>; 3] {
+        let (space, len) = (self.request.space, self.count);
+        [
+            self.pages.span(len),
+            self.nodes.span(len),
+            self.status.span(len),
+        ]
+        .map(|array| space.untag(array.start)..space.untag(array.end))
+    }
+}

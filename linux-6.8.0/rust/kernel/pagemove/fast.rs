@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ways of migrating that do without `migrate_pages()`.
+//!
+//! Each way takes the pairs of a batch that suit it, and leaves the others pending for the next. A
+//! way also leaves a pair pending if anything about it is unusual. None of them waits for a folio.
+//!
+//! | way | takes |
+//! | --- | --- |
+//! | [`live`] | private anonymous folios, if the caller wants them to stay readable |
+//! | [`direct`] | private anonymous base pages |
+//! | [`shmem`] | tmpfs base pages |
+//! | [`replace`] | a large folio whose contents its owner has given up |
+//!
+//! They share the steps in [`steps`], and differ in how they unmap a folio and map its copy.
+//!
+//! C header: [`include/linux/pagemove_fast.h`](srctree/include/linux/pagemove_fast.h)
+
+mod direct;
+mod live;
+mod mappers;
+mod pte;
+mod replace;
+mod shmem;
+mod steps;
+
+pub(super) use steps::Progress;
+
+use super::{batch::Job, folio::IsolatedFolio, AddressSpace, Counts, Method, Pair};
+use crate::{bindings, error::Result};
+use core::ops::Range;
+
+/// Offers `pairs`, which hold `nr_pages`, to each way. Returns whether all have moved.
+#[inline]
+pub(super) fn migrate(
+    job: &mut Job<'_>,
+    pairs: &mut [Pair],
+    mut nr_pages: usize,
+    method: &Method,
+    counts: &mut Counts,
+) -> Result<bool> {
+    // Counts what a way has moved, and frees the destinations that it has not used.
+    let mut done = |moved: usize, count: &mut usize, pairs: &mut [Pair]| {
+        (*count, nr_pages) = (count.wrapping_add(moved), nr_pages.wrapping_sub(moved));
+        if nr_pages > 0 {
+            pairs.iter_mut().for_each(Pair::free_destination);
+        }
+        nr_pages == 0
+    };
+    if method.live && done(live::migrate(job, pairs)?, &mut counts.live, pairs) {
+        return Ok(true);
+    }
+    if done(direct::migrate(job, pairs), &mut counts.direct, pairs) {
+        return Ok(true);
+    }
+    if done(shmem::migrate(job, pairs), &mut counts.shmem, pairs) {
+        return Ok(true);
+    }
+    Ok(done(
+        replace::migrate(job, pairs)?,
+        &mut counts.replace,
+        pairs,
+    ))
+}
+
+/// Gives a destination to each pending pair of a base page that `suits`, until the node is full.
+/// Returns whether any has got one.
+#[inline(always)]
+fn alloc_pages(job: &mut Job<'_>, pairs: &mut [Pair], suits: fn(&IsolatedFolio) -> bool) -> bool {
+    let takes = |pair: &Pair| {
+        pair.src
+            .as_ref()
+            .is_some_and(|src| !src.is_large() && suits(src))
+    };
+    let all = pairs
+        .iter()
+        .fold(0, |sum: usize, pair| sum.wrapping_add(takes(pair).into()));
+    // Mostly all pairs suit, and need no second look.
+    let (each, mut wanted) = (all == pairs.len(), all);
+    let mut waiting = pairs.iter_mut().filter(|pair| each || takes(pair));
+    while wanted > 0 {
+        let got = job.task.alloc_pages(job.node, true, wanted, |dst| {
+            if let Some(pair) = waiting.next() {
+                pair.set_destination(dst);
+            }
+        });
+        wanted = wanted.saturating_sub(got);
+        if got == 0 || wanted == 0 {
+            break;
+        }
+        job.task.resched();
+    }
+    wanted < all
+}
+
+/// Gives a destination to the pending pair of a large folio. Returns whether there was room.
+#[inline]
+fn alloc_large(job: &mut Job<'_>, pair: &mut Pair) -> bool {
+    let dst = pair
+        .src
+        .as_ref()
+        .filter(|src| src.is_large())
+        .and_then(|src| {
+            let (permit, order) = (job.permit.as_deref_mut(), src.nr_pages().trailing_zeros());
+            (job.task).alloc_large(permit, job.node, src, order, src.is_hugetlb())
+        });
+    dst.map(|dst| pair.set_destination(dst)).is_some()
+}
+
+impl AddressSpace {
+    /// An MMU notifier would have to be told of each PTE, which only `migrate_pages()` does. The
+    /// answer is stable under the mmap lock, because adding a notifier takes that for writing.
+    #[inline]
+    fn has_notifiers(&self) -> bool {
+        // SAFETY: The mm is alive.
+        unsafe { bindings::pagemove_has_notifiers(self.raw_mm()) }
+    }
+
+    /// Flushes the TLB entries for `addrs` on all CPUs.
+    #[inline]
+    fn flush_tlb(&self, addrs: Range<usize>) {
+        if !addrs.is_empty() {
+            // SAFETY: The mm is alive.
+            unsafe { bindings::pagemove_flush_range(self.raw_mm(), addrs.start, addrs.end) };
+        }
+    }
+}
