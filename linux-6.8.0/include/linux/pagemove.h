@@ -28,11 +28,20 @@ struct pagemove_task {
 	bool permit_taken;
 };
 
-/* A VMA and its range, valid while the mmap lock is held. */
+/**
+ * struct pagemove_vma - a VMA, valid until it is changed
+ * @vma: the VMA
+ * @start: its first address
+ * @end: the address after its last
+ * @pmds: NULL, or the PMD table that was walked last, which lives as long as the VMA
+ * @pmds_addr: an address that it covers
+ */
 struct pagemove_vma {
 	struct vm_area_struct *vma;
 	uintptr_t start;
 	uintptr_t end;
+	pmd_t *pmds;
+	uintptr_t pmds_addr;
 };
 
 /**
@@ -226,7 +235,7 @@ void pagemove_resume_faults(struct mm_struct *mm);
 
 /* mm/pagemove/walk.c */
 void pagemove_query(struct mm_struct *mm, const uintptr_t *addrs, int *status, size_t nr);
-bool pagemove_table_lock(struct vm_area_struct *vma, uintptr_t addr, struct pagemove_table *table);
+bool pagemove_table_lock(struct pagemove_vma *found, uintptr_t addr, struct pagemove_table *table);
 void pagemove_table_unlock(const struct pagemove_table *table);
 int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 			struct pagemove_page *found);

@@ -9,23 +9,17 @@
 #include <linux/pagemove.h>
 
 /**
- * struct pagemove_anon - a locked folio that a locked table maps
- * @anon_vma: NULL unless it is anonymous, and in neither KSM nor the swap cache
- * @refs: its reference count
- * @poisoned: its first page is known to be faulty
- * @exclusive: that page is PageAnonExclusive
+ * struct pagemove_unmapped - the PTE of an anonymous base page that was unmapped
+ * @present: what it held
+ * @migration: the migration entry that it holds now
+ * @write: @present is writable
+ * @exclusive: the page was PageAnonExclusive
  */
-struct pagemove_anon {
-	struct anon_vma *anon_vma;
-	int refs;
-	bool poisoned;
-	bool exclusive;
-};
-
-/* What a PTE held before it was cleared, and whether that was writable. */
-struct pagemove_cleared {
-	pte_t pte;
+struct pagemove_unmapped {
+	pte_t present;
+	pte_t migration;
 	bool write;
+	bool exclusive;
 };
 
 /* A page's place in a file, valid while the page is locked. */
@@ -52,7 +46,7 @@ struct pagemove_mapper {
 
 /* mm/pagemove/pair.c */
 int pagemove_refs(struct folio *folio);
-struct pagemove_anon pagemove_describe_anon(struct folio *src);
+struct anon_vma *pagemove_anon_vma(struct folio *src);
 void pagemove_get_anon_vma(struct anon_vma *anon_vma);
 void pagemove_put_anon_vma(struct anon_vma *anon_vma);
 bool pagemove_copy(struct folio *dst, struct folio *src);
@@ -70,13 +64,10 @@ bool pagemove_mmap_contended(struct mm_struct *mm);
 bool pagemove_pte_maps(pte_t *ptep, struct folio *folio);
 bool pagemove_pte_is(pte_t *ptep, pte_t pte);
 bool pagemove_pte_migrates(pte_t *ptep, struct folio *src);
-struct pagemove_cleared pagemove_pte_clear(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep);
-void pagemove_pte_set(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte);
-bool pagemove_try_share(struct folio *src);
-pte_t pagemove_unmap_anon(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
-			  struct folio *src, bool exclusive);
-void pagemove_remap_anon(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
-			 struct folio *dst, bool exclusive);
+bool pagemove_unmap_anon(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep,
+			 struct folio *src, struct pagemove_unmapped *was);
+void pagemove_remap_anon(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep,
+			 struct folio *dst, const struct pagemove_unmapped *was);
 void pagemove_count_anon_mapped(struct folio *const *folios, size_t nr, int sign);
 void pagemove_unmap_file(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep,
 			 struct folio *src);

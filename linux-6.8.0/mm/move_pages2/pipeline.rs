@@ -60,7 +60,8 @@ pub(crate) fn run<'a>(
             (failed, in_place) = (failed.wrapping_sub(arrived), in_place.wrapping_add(arrived));
         }
         let permit = pipeline.queues.permit().ok_or(BUG)?;
-        source.write(task, permit, round.statuses()?)?;
+        round.ungroup()?;
+        source.write(task, permit, &round.states)?;
 
         let placed = (round.len() as usize).wrapping_sub(failed);
         if placed > 0 {
@@ -89,7 +90,6 @@ impl Pipeline<'_> {
         self.large.start_round();
         let mut next = 0;
         while next < round.len() {
-            task.checkpoint()?;
             let (stop, obstacle) = self.scan.window(task, round, &mut self.queues, next)?;
             if stop != next {
                 self.scan.waits.progress();
@@ -138,6 +138,9 @@ impl Pipeline<'_> {
             }
             if next == round.len() && self.large.was_surveyed() {
                 next = round.reopen(0, POSTPONED)?;
+            }
+            if next < round.len() || !round.is_last {
+                task.checkpoint()?;
             }
         }
         Ok(())

@@ -81,7 +81,7 @@ impl<'a> Queues<'a> {
     /// Returns the number of a queue that is not empty.
     #[inline]
     pub(crate) fn any(&self) -> Option<usize> {
-        self.find(|batch| batch.node().is_some())
+        (self.batches.in_use() > 0).then(|| self.find(|batch| batch.node().is_some()))?
     }
 
     #[inline(always)]
@@ -139,8 +139,11 @@ impl<'a> Queues<'a> {
         how: Move,
     ) -> Result<bool> {
         let (entry, alone) = (how.tag.start, how.alone);
-        let batch = self.batches.get_mut(queue).ok_or(BUG)?;
-        if !batch.isolate(folio, node, how).map_err(|_| BUG)? {
+        if !self
+            .batches
+            .isolate(queue, folio, node, how)
+            .map_err(|_| BUG)?
+        {
             return Ok(false);
         }
         self.closed = alone;
@@ -154,7 +157,7 @@ impl<'a> Queues<'a> {
     /// Takes the folios that were queued since the last time off their LRU lists.
     #[inline]
     pub(crate) fn finish_isolating(&mut self) {
-        self.batches.iter_mut().for_each(Batch::finish_isolating);
+        self.batches.finish_isolating();
     }
 
     /// Meets `need` if it can. If not, returns the queue that is to be migrated for it. That also
@@ -192,14 +195,12 @@ impl<'a> Queues<'a> {
         queue: usize,
         counts: &mut Counts,
     ) -> Result<(Node, Tried)> {
-        let batch = self.batches.get_mut(queue).ok_or(BUG)?;
-        let tables = batch.pairs().iter().map(|pair| table_of(pair.addr()));
-        if !round.in_order && order::is_shuffled(tables) {
-            if_memory(group_by_table(task, batch))?;
+        if !round.in_order && self.batches.get(queue).ok_or(BUG)?.pairs().len() > order::MANY {
+            if_memory(self.group_by_table(task, queue))?;
         }
         (self.batches).migrate(task, space, queue, self.method, counts)?;
 
-        let batch = self.batches.get_mut(queue).ok_or(BUG)?;
+        let batch = self.batches.get(queue).ok_or(BUG)?;
         let (node, has_large) = (
             batch.node().ok_or(BUG)?,
             batch.nr_pages() > batch.pairs().len(),
@@ -219,10 +220,10 @@ impl<'a> Queues<'a> {
         for pair in batch.pairs() {
             record(round, pair.tag(), pair.outcome().ok_or(BUG)?)?;
         }
-        batch.clear();
+        self.batches.clear(queue);
         self.closed = false;
 
-        let idle = self.repeats.is_some() && self.any().is_none();
+        let idle = self.batches.in_use() == 0;
         if let Some(repeats) = &mut self.repeats {
             while let Some((entries, leader)) = repeats.pop(queue)? {
                 let outcome = round.state(leader)?.outcome();
@@ -238,12 +239,16 @@ impl<'a> Queues<'a> {
         };
         Ok((node, tried))
     }
-}
 
-/// A round with several targets must be scanned in its order, but a queue can move in any.
-#[inline(never)] // Its temporaries must not stay on the stack under reclaim.
-fn group_by_table(task: &mut Task, batch: &mut Batch<'_>) -> Result {
-    let tables = batch.pairs().iter().map(|pair| table_of(pair.addr()));
-    let mut order = order::group(task, tables)?;
-    order::swap_into_order(&mut order, |a, b| batch.swap(a, b))
+    /// A round with several targets must be scanned in its order, but a queue can move in any.
+    #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
+    fn group_by_table(&mut self, task: &mut Task, queue: usize) -> Result {
+        let pairs = self.batches.get(queue).ok_or(BUG)?.pairs();
+        let tables = pairs.iter().map(|pair| table_of(pair.addr()));
+        if !order::is_shuffled(tables.clone()) {
+            return Ok(());
+        }
+        let mut order = order::group(task, pairs.len(), tables.zip(0..u32::MAX))?;
+        order::swap_into_order(&mut order, |a, b| self.batches.swap(queue, a, b))
+    }
 }

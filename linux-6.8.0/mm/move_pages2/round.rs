@@ -27,12 +27,13 @@ fn indices(entries: &Range<Entry>) -> Range<usize> {
     entries.start as usize..entries.end as usize
 }
 
-/// What it takes to report a round whose entries were grouped.
-struct Grouped<'a> {
-    /// Where each entry stood in the source's order.
-    origins: FixedVec<'a, Entry>,
-    /// Room for the statuses in that order.
-    statuses: FixedVec<'a, i32>,
+/// An entry of a round that was grouped, and where it stood before.
+#[derive(Clone, Copy, Default)]
+struct Displaced {
+    addr: usize,
+    target: i32,
+    state: i32,
+    origin: Entry,
 }
 
 /// The three vectors have an element for each entry.
@@ -45,7 +46,8 @@ pub(crate) struct Round<'a> {
     pub(crate) is_last: bool,
     /// The entries were found to be in order, or were grouped.
     pub(crate) in_order: bool,
-    grouped: Option<Grouped<'a>>,
+    /// While the entries are grouped, these are in their present order.
+    displaced: Option<FixedVec<'a, Displaced>>,
     /// A node that the request has named so far, and whether it has named another.
     target: i32,
     mixed: bool,
@@ -61,7 +63,7 @@ impl<'a> Round<'a> {
             states: arena.vec(task, capacity)?,
             is_last: false,
             in_order: false,
-            grouped: None,
+            displaced: None,
             target: NO_NODE,
             mixed: false,
         })
@@ -70,7 +72,7 @@ impl<'a> Round<'a> {
     /// Starts the request's next round, with `len` fresh states. The source fills in the rest.
     #[inline]
     pub(crate) fn start(&mut self, len: usize, is_last: bool) -> Result {
-        (self.is_last, self.in_order, self.grouped) = (is_last, false, None);
+        (self.is_last, self.in_order) = (is_last, false);
         self.states.truncate(0);
         self.states.resize(len, State::FRESH.0)
     }
@@ -183,46 +185,72 @@ impl<'a> Round<'a> {
     /// Brings the entries of each aligned block of `nr_pages` together, if they are shuffled and
     /// their order changes no result. That is so while the request has named only one target.
     ///
-    /// Returns whether it did. No entry may be queued.
+    /// Returns whether entries have changed places. None may be queued.
     #[inline]
     pub(crate) fn group(&mut self, task: &mut Task, nr_pages: usize) -> Result<bool> {
-        if self.addrs.len() < FEWEST_TO_GROUP {
-            return Ok(false);
+        match self.addrs.len() < FEWEST_TO_GROUP {
+            true => Ok(false),
+            false => self.group_many(task, nr_pages),
         }
-        Ok(if_memory(self.try_group(task, nr_pages))? == Some(true))
     }
 
     #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
-    fn try_group(&mut self, task: &mut Task, nr_pages: usize) -> Result<bool> {
+    fn group_many(&mut self, task: &mut Task, nr_pages: usize) -> Result<bool> {
         let shift = nr_pages.wrapping_mul(PAGE_SIZE).trailing_zeros();
         let block = |addr: &usize| addr.wrapping_shr(shift);
         self.in_order = !order::is_shuffled(order::sample(&self.addrs).map(block));
         if self.in_order || self.is_mixed() {
             return Ok(false);
         }
-        let order = order::group(task, self.addrs.iter().map(block))?;
-        let addrs = order::copy_in_order(task, &self.addrs, &order)?;
-        let targets = order::copy_in_order(task, &self.targets, &order)?;
-        let states = order::copy_in_order(task, &self.states, &order)?;
-        let origins = match &self.grouped {
-            Some(grouped) => order::copy_in_order(task, &grouped.origins, &order)?,
-            None => order,
+        let origins = self.displaced.as_deref().unwrap_or(&[]);
+        let all = (0..self.len()).zip(
+            self.addrs
+                .iter()
+                .zip(self.targets.iter())
+                .zip(self.states.iter()),
+        );
+        let entries = all.map(|(entry, ((&addr, &target), &state))| {
+            let origin = origins.get(entry as usize).map_or(entry, |was| was.origin);
+            (
+                block(&addr),
+                Displaced {
+                    addr,
+                    target,
+                    state,
+                    origin,
+                },
+            )
+        });
+        let Some(grouped) = if_memory(order::group(task, self.addrs.len(), entries))? else {
+            return Ok(false);
         };
-        let statuses = mem::replace(&mut self.states, states);
-        (self.addrs, self.targets) = (addrs, targets);
-        (self.in_order, self.grouped) = (true, Some(Grouped { origins, statuses }));
+        let all = self
+            .addrs
+            .iter_mut()
+            .zip(self.targets.iter_mut())
+            .zip(self.states.iter_mut());
+        for (((addr, target), state), entry) in all.zip(grouped.iter()) {
+            (*addr, *target, *state) = (entry.addr, entry.target, entry.state);
+        }
+        (self.in_order, self.displaced) = (true, Some(grouped));
         Ok(true)
     }
 
-    /// Returns the statuses in the source's order, once each entry is done.
+    /// Puts the entries back into the source's order, with the states that they have now.
     #[inline]
-    pub(crate) fn statuses(&mut self) -> Result<&[i32]> {
-        let Some(Grouped { origins, statuses }) = &mut self.grouped else {
-            return Ok(&self.states);
+    pub(crate) fn ungroup(&mut self) -> Result {
+        let Some(mut displaced) = self.displaced.take() else {
+            return Ok(());
         };
-        for (&origin, &status) in origins.iter().zip(self.states.iter()) {
-            *statuses.get_mut(origin as usize).ok_or(BUG)? = status;
+        for (entry, &state) in displaced.iter_mut().zip(self.states.iter()) {
+            entry.state = state;
         }
-        Ok(statuses)
+        for entry in displaced.iter() {
+            let at = entry.origin as usize;
+            *self.addrs.get_mut(at).ok_or(BUG)? = entry.addr;
+            *self.targets.get_mut(at).ok_or(BUG)? = entry.target;
+            *self.states.get_mut(at).ok_or(BUG)? = entry.state;
+        }
+        Ok(())
     }
 }

@@ -17,21 +17,41 @@ static inline bool is_plain_anon(struct folio *folio)
 	return folio_test_anon(folio) && !folio_test_ksm(folio) && !folio_test_swapcache(folio);
 }
 
-/* Adds folios to NR_ISOLATED_*, or subtracts them, with one update for each run of a kind. */
-static inline void count_isolated(struct folio *const *folios, size_t nr, int sign)
+/* The flags that tell a folio's zone, and those that tell its LRU list. */
+#define FLAGS_OF_ZONE	(NODES_MASK << NODES_PGSHIFT | ZONES_MASK << ZONES_PGSHIFT)
+#define FLAGS_OF_LIST	(BIT(PG_swapbacked) | BIT(PG_active) | BIT(PG_unevictable))
+
+#ifdef NODE_NOT_IN_PAGE_FLAGS
+#error "A folio's flags must hold its node"
+#endif
+
+/*
+ * Returns how many of the @nr @folios, from the first on, are of one size, zone
+ * and cgroup, and agree in the flags of @mask. Such a run shares its locks and one
+ * update of each counter. A large folio is a run by itself.
+ */
+static __always_inline size_t run_of(struct folio *const *folios, size_t nr, unsigned long mask)
 {
-	size_t i = 0;
+	unsigned long flags = READ_ONCE(*folio_flags(folios[0], 0));
+	size_t len = 1;
 
-	while (i < nr) {
-		int nid = folio_nid(folios[i]), file = folio_is_file_lru(folios[i]);
-		long pages = 0;
-
-		do {
-			pages += folio_nr_pages(folios[i++]);
-		} while (i < nr && folio_nid(folios[i]) == nid &&
-			 folio_is_file_lru(folios[i]) == file);
-		mod_node_page_state(NODE_DATA(nid), NR_ISOLATED_ANON + file, sign * pages);
+	mask |= FLAGS_OF_ZONE | BIT(PG_head);
+	for (; len < nr && !(flags & BIT(PG_head)); len++) {
+		if ((READ_ONCE(*folio_flags(folios[len], 0)) ^ flags) & mask)
+			break;
+#ifdef CONFIG_MEMCG
+		if (folios[len]->memcg_data != folios[0]->memcg_data)
+			break;
+#endif
 	}
+	return len;
+}
+
+/* Adds @nr folios like @folio to NR_ISOLATED_*. */
+static inline void count_isolated(struct folio *folio, long nr)
+{
+	node_stat_mod_folio(folio, NR_ISOLATED_ANON + folio_is_file_lru(folio),
+			    nr * folio_nr_pages(folio));
 }
 
 static inline bool is_huge_pmd(const struct pagemove_table *table)

@@ -6,52 +6,6 @@
 
 #include "internal.h"
 
-/* The locked lruvec, and the pages that the size of one of its lists lacks. */
-struct lru_run {
-	struct lruvec *lruvec;
-	enum lru_list lru;
-	enum zone_type zone;
-	long pages;
-};
-
-static __always_inline void lru_run_settle(struct lru_run *run)
-{
-	if (run->pages)
-		update_lru_size(run->lruvec, run->lru, run->zone, run->pages);
-	run->pages = 0;
-}
-
-static __always_inline void lru_run_lock(struct lru_run *run, struct folio *folio)
-{
-	if (run->lruvec && folio_matches_lruvec(folio, run->lruvec))
-		return;
-	lru_run_settle(run);
-	run->lruvec = folio_lruvec_relock_irq(folio, run->lruvec);
-}
-
-/* Counts @folio in or out, by @sign, and returns its list. */
-static __always_inline enum lru_list lru_run_count(struct lru_run *run, struct folio *folio,
-						   int sign)
-{
-	enum lru_list lru = folio_lru_list(folio);
-	enum zone_type zone = folio_zonenum(folio);
-
-	if (lru != run->lru || zone != run->zone) {
-		lru_run_settle(run);
-		run->lru = lru;
-		run->zone = zone;
-	}
-	run->pages += sign * folio_nr_pages(folio);
-	return lru;
-}
-
-static __always_inline void lru_run_end(struct lru_run *run)
-{
-	lru_run_settle(run);
-	if (run->lruvec)
-		lruvec_unlock_irq(run->lruvec);
-}
-
 /*
  * The first half of folio_isolate_lru(): takes a reference and the sole right
  * to take @folio off its list. A hugetlb folio is isolated outright.
@@ -73,50 +27,71 @@ bool pagemove_isolate(struct folio *folio)
 	return true;
 }
 
-/* The second half of folio_isolate_lru(), for any number of folios. */
+/* Adds @nr folios like @folio to the size of a list. */
+static __always_inline void count_listed(struct lruvec *lruvec, enum lru_list lru,
+					 struct folio *folio, long nr)
+{
+	if (nr)
+		update_lru_size(lruvec, lru, folio_zonenum(folio), nr * folio_nr_pages(folio));
+}
+
+/* The second half of folio_isolate_lru(), for at least one folio. */
 void pagemove_lru_del(struct folio *const *folios, size_t nr)
 {
-	struct lru_run run = {};
+	struct lruvec *lruvec = NULL;
 
-	for (size_t i = 0; i < nr; i++) {
-		struct folio *folio = folios[i];
+	for (size_t len; nr; folios += len, nr -= len) {
+		enum lru_list lru = folio_lru_list(folios[0]);
+		long listed = 0;
 
-		lru_run_lock(&run, folio);
-		if (!lru_gen_del_folio(run.lruvec, folio, false) &&
-		    lru_run_count(&run, folio, -1) != LRU_UNEVICTABLE)
-			list_del(&folio->lru);
+		len = run_of(folios, nr, FLAGS_OF_LIST);
+		lruvec = folio_lruvec_relock_irq(folios[0], lruvec);
+		for (size_t i = 0; i < len; i++) {
+			if (lru_gen_del_folio(lruvec, folios[i], false))
+				continue;
+			if (lru != LRU_UNEVICTABLE)
+				list_del(&folios[i]->lru);
+			listed++;
+		}
+		count_listed(lruvec, lru, folios[0], -listed);
+		count_isolated(folios[0], len);
 	}
-	lru_run_end(&run);
-	count_isolated(folios, nr, 1);
+	lruvec_unlock_irq(lruvec);
 }
 
 /*
- * Puts filled destinations on the LRU, with one lock for each lruvec. Only its
- * file can keep one unevictable: mapping it into a locked VMA mlocks it again.
+ * Puts at least one filled destination on the LRU. Only its file can keep one
+ * unevictable: mapping it into a locked VMA mlocks it again.
  */
 void pagemove_lru_add(struct folio *const *folios, size_t nr)
 {
-	struct lru_run run = {};
+	struct lruvec *lruvec = NULL;
 
-	for (size_t i = 0; i < nr; i++) {
-		struct folio *folio = folios[i];
+	for (size_t len; nr; folios += len, nr -= len) {
+		bool was_unevictable = folio_test_unevictable(folios[0]);
+		enum lru_list lru;
+		long listed = 0;
 
-		lru_run_lock(&run, folio);
-		if (folio_test_unevictable(folio)) {
-			if (!folio_evictable(folio)) {
-				folio->mlock_count = 0;
-				lru_run_count(&run, folio, 1);
-				folio_set_lru(folio);
-				continue;
-			}
-			folio_clear_unevictable(folio);
-			__count_vm_events(UNEVICTABLE_PGRESCUED, folio_nr_pages(folio));
+		len = was_unevictable ? 1 : run_of(folios, nr, FLAGS_OF_LIST);
+		lruvec = folio_lruvec_relock_irq(folios[0], lruvec);
+		if (was_unevictable && folio_evictable(folios[0])) {
+			folio_clear_unevictable(folios[0]);
+			__count_vm_events(UNEVICTABLE_PGRESCUED, folio_nr_pages(folios[0]));
 		}
-		if (!lru_gen_add_folio(run.lruvec, folio, false))
-			list_add(&folio->lru, &run.lruvec->lists[lru_run_count(&run, folio, 1)]);
-		folio_set_lru(folio);
+		lru = folio_lru_list(folios[0]);
+		for (size_t i = 0; i < len; i++) {
+			if (!lru_gen_add_folio(lruvec, folios[i], false)) {
+				if (lru == LRU_UNEVICTABLE)
+					folios[i]->mlock_count = 0;
+				else
+					list_add(&folios[i]->lru, &lruvec->lists[lru]);
+				listed++;
+			}
+			folio_set_lru(folios[i]);
+		}
+		count_listed(lruvec, lru, folios[0], listed);
 	}
-	lru_run_end(&run);
+	lruvec_unlock_irq(lruvec);
 }
 
 void pagemove_putback(struct folio *folio)

@@ -10,18 +10,10 @@ int pagemove_refs(struct folio *folio)
 	return folio_ref_count(folio);
 }
 
-struct pagemove_anon pagemove_describe_anon(struct folio *src)
+/* NULL unless the locked folio is anonymous, and not in KSM. */
+struct anon_vma *pagemove_anon_vma(struct folio *src)
 {
-	struct pagemove_anon anon = {
-		.refs = folio_ref_count(src),
-		.poisoned = PageHWPoison(&src->page),
-	};
-
-	if (is_plain_anon(src)) {
-		anon.anon_vma = folio_anon_vma(src);
-		anon.exclusive = PageAnonExclusive(&src->page);
-	}
-	return anon;
+	return folio_anon_vma(src);
 }
 
 void pagemove_get_anon_vma(struct anon_vma *anon_vma)
@@ -56,13 +48,15 @@ void pagemove_clear(struct folio *dst, uintptr_t addr)
  */
 static __always_inline void migrate_flags(struct folio *dst, struct folio *src)
 {
+	bool large = folio_test_large(dst);
+
 	folio_migrate_flags(dst, src);
-	if (folio_test_large(dst) && folio_test_hugetlb(dst)) {
+	if (large && folio_test_hugetlb(dst)) {
 		hand_over_hugetlb(dst, src);
 		return;
 	}
 	folio_set_owner_migrate_reason(dst, MR_SYSCALL);
-	if (folio_test_pmd_mappable(dst))
+	if (large && folio_test_pmd_mappable(dst))
 		queue_underused(dst);
 }
 
@@ -108,7 +102,10 @@ void pagemove_release_pages(struct folio **folios, size_t nr)
 {
 	for (size_t i = 0; i < nr; i++)
 		folio_unlock(folios[i]);
-	count_isolated(folios, nr, -1);
+	for (size_t i = 0, len; i < nr; i += len) {
+		len = run_of(folios + i, nr - i, BIT(PG_swapbacked));
+		count_isolated(folios[i], -len);
+	}
 	if (nr == 1)
 		folio_put(folios[0]);
 	else
@@ -126,6 +123,6 @@ void pagemove_release_large(struct folio *src)
 	}
 
 	count_vm_events(THP_MIGRATION_SUCCESS, folio_test_pmd_mappable(src));
-	count_isolated(&src, 1, -1);
+	count_isolated(src, -1);
 	folio_put(src);
 }

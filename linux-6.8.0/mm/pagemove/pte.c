@@ -40,24 +40,6 @@ bool pagemove_pte_migrates(pte_t *ptep, struct folio *src)
 	return pte_is_migration(pte) && softleaf_to_pfn(softleaf_from_pte(pte)) == folio_pfn(src);
 }
 
-struct pagemove_cleared pagemove_pte_clear(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep)
-{
-	pte_t pte = ptep_get_and_clear(vma->vm_mm, addr, ptep);
-
-	return (struct pagemove_cleared){ pte, pte_write(pte) };
-}
-
-void pagemove_pte_set(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte)
-{
-	set_pte_at(vma->vm_mm, addr, ptep, pte);
-}
-
-/* Clears PageAnonExclusive unless the page is pinned. Its PTE must be clear. */
-bool pagemove_try_share(struct folio *src)
-{
-	return !folio_try_share_anon_rmap_pte(src, &src->page);
-}
-
 /* A migration entry that remembers the present @pte. */
 static __always_inline pte_t migration_pte(pte_t pte, bool exclusive)
 {
@@ -83,34 +65,52 @@ static __always_inline pte_t keep_watched(struct vm_area_struct *vma, pte_t pte)
 }
 
 /*
- * Sets and returns a migration entry for @pte, which was the only mapping of the
- * anonymous @src, and drops that mapping. pagemove_count_anon_mapped() must follow.
+ * Swaps the only PTE of the locked, anonymous @src for a migration entry, and drops
+ * that mapping. pagemove_count_anon_mapped() must follow. Returns false, with the
+ * PTE as it was, if the page is poisoned or pinned.
  */
-pte_t pagemove_unmap_anon(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
-			  struct folio *src, bool exclusive)
+bool pagemove_unmap_anon(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep,
+			 struct folio *src, struct pagemove_unmapped *was)
 {
-	pte_t swp = migration_pte(pte, exclusive);
+	bool exclusive = PageAnonExclusive(&src->page);
+	pte_t pte;
 
-	set_pte_at(vma->vm_mm, addr, ptep, swp);
+	if (PageHWPoison(&src->page))
+		return false;
+
+	/* With the PTE clear, GUP-fast either has its pin already or backs off. */
+	pte = ptep_get_and_clear(vma->vm_mm, addr, ptep);
+	if (exclusive && folio_try_share_anon_rmap_pte(src, &src->page)) {
+		set_pte_at(vma->vm_mm, addr, ptep, pte);
+		return false;
+	}
+
+	was->present = pte;
+	was->migration = migration_pte(pte, exclusive);
+	was->write = pte_write(pte);
+	was->exclusive = exclusive;
+	set_pte_at(vma->vm_mm, addr, ptep, was->migration);
 	if (pte_dirty(pte) && !folio_test_dirty(src))
 		folio_set_dirty(src);
 	atomic_dec(&src->_mapcount);
 	munlock_vma_folio(src, vma);
 	folio_ref_dec(src);
-	return swp;
+	return true;
 }
 
 /*
- * Maps @dst as @pte mapped its source, and unlocks it. The reference becomes the
+ * Maps @dst as its source @was mapped, and unlocks it. The reference becomes the
  * PTE's. pagemove_count_anon_mapped() has counted it.
  */
-void pagemove_remap_anon(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep, pte_t pte,
-			 struct folio *dst, bool exclusive)
+void pagemove_remap_anon(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep,
+			 struct folio *dst, const struct pagemove_unmapped *was)
 {
+	pte_t pte = was->present;
+
 	if (pte_protnone(pte))
 		pte = pte_modify(pte, READ_ONCE(vma->vm_page_prot));
 	atomic_inc(&dst->_mapcount);
-	if (exclusive)
+	if (was->exclusive)
 		SetPageAnonExclusive(&dst->page);
 	mlock_vma_folio(dst, vma);
 	set_pte_at(vma->vm_mm, addr, ptep, keep_watched(vma, pte_with_frame(pte, folio_pfn(dst))));
@@ -124,16 +124,11 @@ void pagemove_remap_anon(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep
  */
 void pagemove_count_anon_mapped(struct folio *const *folios, size_t nr, int sign)
 {
-	size_t first = 0;
-
 	/* On 7.3 a cgroup that goes away hands its pages to its parent, under RCU. */
 	rcu_read_lock();
-	for (size_t i = 1; i <= nr; i++) {
-		if (i < nr && folio_nid(folios[i]) == folio_nid(folios[first]) &&
-		    folio_memcg(folios[i]) == folio_memcg(folios[first]))
-			continue;
-		lruvec_stat_mod_folio(folios[first], NR_ANON_MAPPED, sign * (int)(i - first));
-		first = i;
+	for (size_t len; nr; folios += len, nr -= len) {
+		len = run_of(folios, nr, 0);
+		lruvec_stat_mod_folio(folios[0], NR_ANON_MAPPED, sign * (int)len);
 	}
 	rcu_read_unlock();
 }

@@ -13,8 +13,8 @@ void pagemove_query(struct mm_struct *mm, const uintptr_t *addrs, int *status, s
 	do_pages_stat_array(mm, nr, (const void __user **)addrs, status);
 }
 
-static bool lock_hugetlb(struct vm_area_struct *vma, unsigned long addr,
-			 struct pagemove_table *table)
+static noinline bool lock_hugetlb(struct vm_area_struct *vma, unsigned long addr,
+				  struct pagemove_table *table)
 {
 	struct hstate *h = hstate_vma(vma);
 
@@ -33,8 +33,9 @@ static bool lock_hugetlb(struct vm_area_struct *vma, unsigned long addr,
 }
 
 /* Returns false, with nothing locked, if no table covers @addr. May sleep. */
-bool pagemove_table_lock(struct vm_area_struct *vma, uintptr_t addr, struct pagemove_table *table)
+bool pagemove_table_lock(struct pagemove_vma *found, uintptr_t addr, struct pagemove_table *table)
 {
+	struct vm_area_struct *vma = found->vma;
 	pmd_t *pmd;
 
 	table->vma = vma;
@@ -42,12 +43,22 @@ bool pagemove_table_lock(struct vm_area_struct *vma, uintptr_t addr, struct page
 	if (is_vm_hugetlb_page(vma))
 		return lock_hugetlb(vma, addr, table);
 
-	pmd = mm_find_pmd(vma->vm_mm, addr);
-	if (!pmd)
-		return false;
-
 	table->start = max(addr & PMD_MASK, vma->vm_start);
-	table->end = pmd_addr_end(addr, vma->vm_end);
+	table->end = min((addr & PMD_MASK) + PMD_SIZE, vma->vm_end);
+	if (!found->pmds || (addr ^ found->pmds_addr) & PUD_MASK) {
+		pmd = mm_find_pmd(vma->vm_mm, addr);
+		if (!pmd)
+			return false;
+		found->pmds = pmd - pmd_index(addr);
+		found->pmds_addr = addr;
+	}
+	pmd = found->pmds + pmd_index(addr);
+
+	/* This fails for a huge PMD. If that is split before it is locked, it works again. */
+	table->huge = false;
+	table->entry = pte_offset_map_lock(vma->vm_mm, pmd, table->start, &table->ptl);
+	if (table->entry)
+		return true;
 	table->ptl = pmd_trans_huge_lock(pmd, vma);
 	table->huge = table->ptl;
 	if (table->huge)
@@ -80,6 +91,61 @@ static bool is_isolated(struct folio *folio, bool hugetlb)
 	return !folio_test_lru(folio);
 }
 
+/* @page is mapped at @addr. */
+static __always_inline int describe(const struct pagemove_table *table, struct page *page,
+				    unsigned long addr, struct pagemove_page *found)
+{
+	struct folio *folio = page ? page_folio(page) : NULL;
+
+	if (!folio)
+		return -EFAULT;
+	if (folio_is_zone_device(folio))
+		return -ENOENT;
+
+	found->folio = folio;
+	found->start = addr & PAGE_MASK;
+	found->nr_pages = 1;
+	found->nid = folio_nid(folio);
+	found->plain_anon = is_plain_anon(folio);
+	/* The rest is false for a base page that has no reference but its PTE's. */
+	if (!folio_test_large(folio) && folio_ref_count(folio) == 1)
+		return 0;
+
+	found->start -= folio_page_idx(folio, page) * PAGE_SIZE;
+	found->nr_pages = folio_nr_pages(folio);
+	found->hugetlb = is_vm_hugetlb_page(table->vma);
+	found->shared |= mapped_shared(folio, page);
+	found->pinned = folio_maybe_dma_pinned(folio);
+	found->isolated = is_isolated(folio, found->hugetlb);
+	return is_zero_pfn(page_to_pfn(page)) ? -EFAULT : 0;
+}
+
+static noinline int read_huge(const struct pagemove_table *table, struct pagemove_page *found)
+{
+	unsigned long addr = table->start;
+	struct page *page;
+
+	if (is_huge_pmd(table)) {
+		pmd_t pmd = pmdp_get(table->entry);
+
+		if (!pmd_present(pmd))
+			return pmd_is_migration_entry(pmd) ? -EBUSY : -ENOENT;
+		addr &= PMD_MASK;
+		page = vm_normal_page_pmd(table->vma, addr, pmd);
+		found->write = pmd_write(pmd);
+	} else {
+		pte_t pte = ptep_get(table_pte(table, addr));
+
+		if (!pte_present(pte))
+			return why_not_present(pte);
+		page = pte_page(pte);
+		found->write = pte_write(pte);
+		/* Only PMD tables have a share count. */
+		found->shared = table->end - addr == PMD_SIZE && hugetlb_pmd_shared(table->entry);
+	}
+	return describe(table, page, addr, found);
+}
+
 /*
  * Returns 0, -ENOENT if nothing is mapped, -EBUSY if the page is under
  * migration, or -EFAULT for the zero page and other special mappings.
@@ -87,61 +153,20 @@ static bool is_isolated(struct folio *folio, bool hugetlb)
 int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 			struct pagemove_page *found)
 {
-	struct vm_area_struct *vma = table->vma;
-	bool write, shared_table = false;
-	struct folio *folio;
-	struct page *page;
+	pte_t pte;
 
-	if (!table->huge) {
-		pte_t pte = ptep_get(table_pte(table, addr));
+	found->hugetlb = false;
+	found->shared = false;
+	found->pinned = false;
+	found->isolated = false;
+	if (table->huge)
+		return read_huge(table, found);
 
-		if (!pte_present(pte))
-			return why_not_present(pte);
-		page = vm_normal_page(vma, addr, pte);
-		write = pte_write(pte);
-	} else if (is_vm_hugetlb_page(vma)) {
-		pte_t pte = ptep_get(table_pte(table, table->start));
-
-		if (!pte_present(pte))
-			return why_not_present(pte);
-		addr = table->start;
-		page = pte_page(pte);
-		write = pte_write(pte);
-		/* Only PMD tables have a share count. */
-		shared_table = table->end - addr == PMD_SIZE && hugetlb_pmd_shared(table->entry);
-	} else if (IS_ENABLED(CONFIG_TRANSPARENT_HUGEPAGE)) {
-		pmd_t pmd = pmdp_get(table->entry);
-
-		if (!pmd_present(pmd))
-			return pmd_is_migration_entry(pmd) ? -EBUSY : -ENOENT;
-		addr &= PMD_MASK;
-		page = vm_normal_page_pmd(vma, addr, pmd);
-		write = pmd_write(pmd);
-	} else {
-		return -ENOENT;
-	}
-
-	if (!page)
-		return -EFAULT;
-	folio = page_folio(page);
-	if (folio_is_zone_device(folio))
-		return -ENOENT;
-
-	*found = (struct pagemove_page){
-		folio, addr & PAGE_MASK, 1, folio_nid(folio), is_plain_anon(folio), write
-	};
-	/* The rest is false for a base page that has no reference but its PTE's. */
-	if (folio_test_large(folio) || folio_ref_count(folio) != 1) {
-		if (is_zero_pfn(page_to_pfn(page)))
-			return -EFAULT;
-		found->start -= folio_page_idx(folio, page) * PAGE_SIZE;
-		found->nr_pages = folio_nr_pages(folio);
-		found->hugetlb = is_vm_hugetlb_page(vma);
-		found->shared = shared_table || mapped_shared(folio, page);
-		found->pinned = folio_maybe_dma_pinned(folio);
-		found->isolated = is_isolated(folio, found->hugetlb);
-	}
-	return 0;
+	pte = ptep_get(table_pte(table, addr));
+	if (!pte_present(pte))
+		return why_not_present(pte);
+	found->write = pte_write(pte);
+	return describe(table, vm_normal_page(table->vma, addr, pte), addr, found);
 }
 
 /* How many of @addrs, from the first on, are PTEs of @table that map what was @found likewise. */

@@ -7,8 +7,8 @@
 use crate::{
     bindings,
     error::{
-        code::{EFAULT, ENOMEM},
-        to_result, Result,
+        code::{EFAULT, EINTR, ENOMEM},
+        Result,
     },
     types::Opaque,
 };
@@ -38,7 +38,9 @@ impl MmWithUser {
     #[inline]
     pub(crate) fn mmap_read_lock_killable(&self) -> Result<MmapReadGuard<'_>> {
         // SAFETY: The mm is alive.
-        to_result(unsafe { bindings::pagemove_mmap_lock(self.0.get()) })?;
+        if unsafe { bindings::pagemove_mmap_lock(self.0.get()) } != 0 {
+            return Err(EINTR);
+        }
         // INVARIANT: The lock was just taken.
         Ok(MmapReadGuard(self, PhantomData))
     }

@@ -115,7 +115,9 @@ impl Source for Arrays<'_> {
         let (targets, states) = (&mut round.targets, &mut round.states);
         self.copy(task, permit, self.nodes, targets, states, NO_NODE)?;
         let mask = space.untag(usize::MAX);
-        round.addrs.iter_mut().for_each(|addr| *addr &= mask);
+        if mask != usize::MAX {
+            round.addrs.iter_mut().for_each(|addr| *addr &= mask);
+        }
         if round.is_last {
             return Ok(());
         }

@@ -3,14 +3,11 @@
 //! The folios that a task has isolated, in batches that each go to one node.
 
 use super::{
-    folio::IsolatedFolio, generic, AddressSpace, Arena, FixedVec, MappedFolio, Move, Node, Pair,
-    Task, Wait, WaitPermit,
+    folio::{IsolatedFolio, CHUNK},
+    generic, AddressSpace, Arena, FixedVec, MappedFolio, Move, Node, Pair, Task, Wait, WaitPermit,
 };
 use crate::error::{code::ENOMEM, Result};
-use core::{
-    mem,
-    ops::{Deref, DerefMut},
-};
+use core::ops::Deref;
 
 /// The base pages that each way of migrating has moved.
 pub type Counts = crate::bindings::pagemove_counts;
@@ -68,54 +65,28 @@ impl Batch<'_> {
         &self.pairs
     }
 
-    /// Isolates a folio and adds it. The whole batch goes `to` the node that was named last.
-    ///
-    /// Returns false if the folio is in a CPU's LRU cache, or isolated already. Fails if the batch
-    /// has no room.
-    #[inline(always)]
-    pub fn isolate(&mut self, found: &MappedFolio<'_>, to: Node, how: Move) -> Result<bool> {
-        let Some(src) = IsolatedFolio::new(found) else {
-            return Ok(false);
-        };
-        (self.nr_pages, self.node) = (self.nr_pages.wrapping_add(src.nr_pages()), Some(to));
-        self.pairs.push(Pair::new(src, how)).map_err(|_| ENOMEM)?;
-        Ok(true)
-    }
-
-    /// Finishes isolating the folios that were added since the last time.
     #[inline]
-    pub fn finish_isolating(&mut self) {
-        let first = mem::replace(&mut self.isolated, self.pairs.len());
-        if let Some(fresh @ [_, ..]) = self.pairs.get_mut(first..) {
-            finish_isolating(fresh);
+    fn finish_isolating(&mut self) {
+        while let Some(fresh @ [_, ..]) = self.pairs.get_mut(self.isolated..) {
+            self.isolated = self.isolated.wrapping_add(fresh.len().min(CHUNK));
+            finish_chunk(fresh);
         }
-    }
-
-    /// Lets two pairs trade places.
-    #[inline]
-    pub fn swap(&mut self, a: usize, b: usize) {
-        self.finish_isolating();
-        if a.max(b) < self.pairs.len() {
-            self.pairs.swap(a, b);
-        }
-    }
-
-    /// Empties the batch, and puts back each folio that is still pending.
-    #[inline]
-    pub fn clear(&mut self) {
-        self.pairs.truncate(0);
-        (self.isolated, self.nr_pages, self.node) = (0, 0, None);
     }
 }
 
 #[inline(never)] // Its array must not stay on the stack under reclaim.
-fn finish_isolating(pairs: &mut [Pair]) {
+fn finish_chunk(pairs: &mut [Pair]) {
     IsolatedFolio::finish_all(pairs, |pair| pair.src.as_mut());
 }
 
 /// All of a task's batches, as a slice. It keeps the task's permit to wait.
+///
+/// # Invariants
+///
+/// `in_use` of the batches are not empty.
 pub struct Batches<'a> {
     all: FixedVec<'a, Batch<'a>>,
+    in_use: usize,
     permit: &'a mut WaitPermit,
 }
 
@@ -129,7 +100,11 @@ impl<'a> Batches<'a> {
         most: usize,
     ) -> Result<Self> {
         let all = arena.vec(task, most)?;
-        Ok(Self { all, permit })
+        Ok(Self {
+            all,
+            in_use: 0,
+            permit,
+        })
     }
 
     /// Adds an empty batch with room for `capacity` folios.
@@ -144,11 +119,70 @@ impl<'a> Batches<'a> {
         self.all.push(batch).map_err(|_| ENOMEM)
     }
 
+    /// Returns how many batches are not empty.
+    #[inline]
+    pub fn in_use(&self) -> usize {
+        self.in_use
+    }
+
     /// Lends the permit, if all batches are empty.
     #[inline]
     pub fn permit(&mut self) -> Option<&mut WaitPermit> {
-        let empty = self.all.iter().all(|batch| batch.pairs.is_empty());
-        empty.then_some(self.permit)
+        (self.in_use == 0).then_some(self.permit)
+    }
+
+    /// Isolates a folio into the batch at `index`, all of which goes `to` the node named last.
+    ///
+    /// Returns false if the folio is in a CPU's LRU cache, or isolated already. Fails if there is no
+    /// such batch, or it has no room.
+    #[inline(always)]
+    pub fn isolate(
+        &mut self,
+        index: usize,
+        found: &MappedFolio<'_>,
+        to: Node,
+        how: Move,
+    ) -> Result<bool> {
+        let Some(src) = IsolatedFolio::new(found) else {
+            return Ok(false);
+        };
+        let (batch, nr_pages) = (self.all.get_mut(index).ok_or(ENOMEM)?, src.nr_pages());
+        batch.pairs.push(Pair::new(src, how)).map_err(|_| ENOMEM)?;
+        if batch.nr_pages == 0 {
+            self.in_use = self.in_use.wrapping_add(1);
+        }
+        (batch.nr_pages, batch.node) = (batch.nr_pages.wrapping_add(nr_pages), Some(to));
+        Ok(true)
+    }
+
+    /// Takes the folios that were added since the last time off their LRU lists, so that reclaim
+    /// stops running into them.
+    #[inline]
+    pub fn finish_isolating(&mut self) {
+        self.all.iter_mut().for_each(Batch::finish_isolating);
+    }
+
+    /// Lets two pairs of the batch at `index` trade places.
+    #[inline]
+    pub fn swap(&mut self, index: usize, a: usize, b: usize) {
+        if let Some(batch) = self
+            .all
+            .get_mut(index)
+            .filter(|it| a.max(b) < it.pairs.len())
+        {
+            batch.finish_isolating();
+            batch.pairs.swap(a, b);
+        }
+    }
+
+    /// Empties the batch at `index`, and puts back each folio that is still pending.
+    #[inline]
+    pub fn clear(&mut self, index: usize) {
+        if let Some(batch) = self.all.get_mut(index).filter(|it| it.nr_pages > 0) {
+            batch.pairs.truncate(0);
+            (batch.isolated, batch.nr_pages, batch.node) = (0, 0, None);
+            self.in_use = self.in_use.wrapping_sub(1);
+        }
     }
 
     /// Attempts each folio of the batch at `index`, all of which were found in `space`. Afterwards
@@ -162,13 +196,11 @@ impl<'a> Batches<'a> {
         method: &Method,
         counts: &mut Counts,
     ) -> Result {
-        let goes_alone = |batch: &Batch<'_>| matches!(batch.pairs(), [pair] if pair.alone);
-        let alone = self.all.get(index).is_some_and(goes_alone)
-            && self.all.iter().filter(|of| !of.pairs.is_empty()).count() == 1;
         let Some((Some(node), batch)) = self.all.get_mut(index).map(|it| (it.node, it)) else {
             return Ok(());
         };
         batch.finish_isolating();
+        let alone = self.in_use == 1 && matches!(batch.pairs(), [pair] if pair.alone);
         let job = &mut Job {
             task,
             permit: alone.then_some(self.permit),
@@ -191,12 +223,5 @@ impl<'a> Deref for Batches<'a> {
     #[inline]
     fn deref(&self) -> &Self::Target {
         &self.all
-    }
-}
-
-impl DerefMut for Batches<'_> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.all
     }
 }

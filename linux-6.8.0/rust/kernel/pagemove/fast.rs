@@ -63,15 +63,11 @@ pub(super) fn migrate(
     ))
 }
 
-/// Gives a destination to each pending pair of a base page that `suits`, until the node is full.
-/// Returns whether any has got one.
+/// Gives a destination to each pending pair whose source `suits`, until the node is full. Only base
+/// pages may suit. Returns whether any has got one.
 #[inline(always)]
 fn alloc_pages(job: &mut Job<'_>, pairs: &mut [Pair], suits: fn(&IsolatedFolio) -> bool) -> bool {
-    let takes = |pair: &Pair| {
-        pair.src
-            .as_ref()
-            .is_some_and(|src| !src.is_large() && suits(src))
-    };
+    let takes = |pair: &Pair| pair.src.as_ref().is_some_and(|src| suits(src));
     let all = pairs
         .iter()
         .fold(0, |sum: usize, pair| sum.wrapping_add(takes(pair).into()));

@@ -94,12 +94,6 @@ impl<T> FixedVec<'_, T> {
         Arena::new(&mut []).vec(task, capacity)
     }
 
-    /// Returns how many elements the vector has room for.
-    #[inline]
-    pub fn capacity(&self) -> usize {
-        self.capacity
-    }
-
     /// Appends `element`, or gives it back if the vector is full.
     #[inline]
     pub fn push(&mut self, element: T) -> Result<(), T> {

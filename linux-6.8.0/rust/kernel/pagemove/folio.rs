@@ -84,28 +84,25 @@ impl Folio {
     }
 }
 
-/// Takes each of `items` through `step`. Passes the folios that this returns to `take`, as C arrays
-/// that are not empty, after each [`CHUNK`] of items.
+/// Takes the first [`CHUNK`] `items` through `step`. If that returns any folios, passes them to
+/// `take` as a C array.
 #[inline(always)]
-pub(super) fn in_chunks<T>(
+pub(super) fn gather<T>(
     items: &mut [T],
     mut step: impl FnMut(&mut T) -> Option<*mut bindings::folio>,
-    mut take: impl FnMut(*mut *mut bindings::folio, usize),
+    take: impl FnOnce(*mut *mut bindings::folio, usize),
 ) {
-    const ROOM: usize = CHUNK.next_power_of_two();
-
     // To clear this would cost a call for one page as much as to use it.
-    let mut room = [MaybeUninit::uninit(); ROOM];
-    for chunk in items.chunks_mut(CHUNK) {
-        let mut len: usize = 0;
-        for item in chunk {
-            if let (Some(folio), Some(slot)) = (step(item), room.get_mut(len % ROOM)) {
-                slot.write(folio);
-                len = len.wrapping_add(1);
-            }
+    let mut room = [MaybeUninit::<*mut bindings::folio>::uninit(); CHUNK];
+    let (first, mut len) = (room.as_mut_ptr().cast::<*mut bindings::folio>(), 0usize);
+    for item in items.iter_mut().take(CHUNK) {
+        if let Some(folio) = step(item) {
+            // SAFETY: Each item takes at most one slot.
+            unsafe { first.add(len).write(folio) };
+            len = len.wrapping_add(1);
         }
-        if len > 0 {
-            take(room.as_mut_ptr().cast(), len);
-        }
+    }
+    if len > 0 {
+        take(first, len);
     }
 }

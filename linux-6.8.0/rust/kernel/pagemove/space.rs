@@ -7,7 +7,7 @@ use super::{
     Node, Task,
 };
 use crate::{bindings, error::Result};
-use core::cell::Cell;
+use core::{cell::Cell, ptr::addr_of_mut};
 
 /// An address space, and the nodes that its pages may go to.
 ///
@@ -92,19 +92,20 @@ impl AddressSpace {
         }
     }
 
-    /// Returns the migratable VMA that contains `addr`.
+    /// Returns the migratable VMA that contains `addr`. The result is valid until the next call.
     ///
     /// # Safety
     ///
     /// The mmap lock has been held since [`AddressSpace::check_last_vma`].
     #[inline]
-    pub(super) unsafe fn vma_at(&self, addr: usize) -> Option<*mut bindings::vm_area_struct> {
-        let (raw, last) = (self.0.as_ptr(), self.0.get().last);
+    pub(super) unsafe fn vma_at(&self, addr: usize) -> Option<*mut bindings::pagemove_vma> {
         // SAFETY: The mmap lock is held, and nothing has borrowed the inside of the cell.
         // INVARIANT: The stamp was read under this hold of the lock. A failure changes nothing.
-        let found = (last.start..last.end).contains(&addr)
-            || unsafe { bindings::pagemove_find_vma(self.raw_mm(), addr, &mut (*raw).last) };
-        found.then(|| self.0.get().last.vma)
+        unsafe {
+            let last = addr_of_mut!((*self.0.as_ptr()).last);
+            let hit = ((*last).start..(*last).end).contains(&addr);
+            (hit || bindings::pagemove_find_vma(self.raw_mm(), addr, last)).then_some(last)
+        }
     }
 }
 

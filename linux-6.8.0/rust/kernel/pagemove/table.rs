@@ -22,10 +22,10 @@ impl TableLock {
     ///
     /// # Safety
     ///
-    /// `vma` contains `addr`. It stays as it is, and keeps its tables, until the next unlock. The
-    /// task holds no other table's lock.
+    /// `vma` describes a VMA that contains `addr`. That stays as it is, and keeps its tables, until
+    /// the next unlock. The task holds no other table's lock.
     #[inline]
-    pub(super) unsafe fn lock(&mut self, vma: *mut bindings::vm_area_struct, addr: usize) {
+    pub(super) unsafe fn lock(&mut self, vma: *mut bindings::pagemove_vma, addr: usize) {
         self.unlock();
         // SAFETY: The caller's promises.
         self.locked = unsafe { bindings::pagemove_table_lock(vma, addr, &mut self.raw) };

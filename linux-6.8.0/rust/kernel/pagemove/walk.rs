@@ -10,6 +10,7 @@ use crate::{
     bindings,
     error::code::{EBUSY, EFAULT},
 };
+use core::mem::MaybeUninit;
 
 /// Why an address has no folio to migrate.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,7 +33,7 @@ pub enum NoFolio {
 pub struct Walker<'lock> {
     space: &'lock AddressSpace,
     lock: TableLock,
-    page: bindings::pagemove_page,
+    page: MaybeUninit<bindings::pagemove_page>,
 }
 
 impl MmapReadGuard<'_> {
@@ -55,7 +56,7 @@ impl<'lock> Walker<'lock> {
         Self {
             space,
             lock: Default::default(),
-            page: Default::default(),
+            page: MaybeUninit::uninit(),
         }
     }
 
@@ -70,10 +71,11 @@ impl<'lock> Walker<'lock> {
     pub fn lookup(&mut self, addr: usize) -> Result<MappedFolio<'_>, NoFolio> {
         let table = Self::lock_table(self.space, &mut self.lock, addr)?;
         // SAFETY: The locked table covers `addr`.
-        match unsafe { bindings::pagemove_table_read(table.raw(), addr, &mut self.page) } {
+        match unsafe { bindings::pagemove_table_read(table.raw(), addr, self.page.as_mut_ptr()) } {
             // INVARIANT: The table maps what `page` describes.
             0 => Ok(MappedFolio {
-                page: &self.page,
+                // SAFETY: The helper has filled it in.
+                page: unsafe { self.page.assume_init_ref() },
                 table,
             }),
             errno if errno == EFAULT.to_errno() => Err(NoFolio::Unmovable),
@@ -86,7 +88,7 @@ impl<'lock> Walker<'lock> {
     #[inline]
     pub fn vma(&mut self, addr: usize) -> Option<Vma<'_>> {
         // SAFETY: The mmap lock is held while the walker is borrowed, and the VMA contains `addr`.
-        unsafe { Some(Vma::new(self.space.vma_at(addr)?, addr)) }
+        unsafe { Some(Vma::new((*self.space.vma_at(addr)?).vma, addr)) }
     }
 
     /// Returns whether the page at `addr` is in swap or on a device.

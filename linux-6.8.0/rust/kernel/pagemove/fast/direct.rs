@@ -22,7 +22,7 @@ use crate::{
     bindings,
     pagemove::{
         batch::Job,
-        folio::{in_chunks, IsolatedFolio, CHUNK},
+        folio::{gather, IsolatedFolio, CHUNK},
         MmapReadGuard, Pair, Task, Walker, PAGE_SIZE, WINDOW,
     },
 };
@@ -36,13 +36,7 @@ use core::{
 /// `NR_ANON_MAPPED` is kept by the chunk. It counts the source until [`copy`], and the destination
 /// from then on.
 pub(super) struct Note {
-    /// What the PTE held, and the migration entry that it was set to.
-    present: bindings::pte_t,
-    migration: bindings::pte_t,
-    /// The source was `PageAnonExclusive`.
-    exclusive: bool,
-    /// Clear the destination instead of copying.
-    clear: bool,
+    was: bindings::pagemove_unmapped,
     /// The first of neighbouring pairs with one `anon_vma` holds it for all of them.
     _anon_vma: Option<AnonVma>,
 }
@@ -51,7 +45,7 @@ pub(super) struct Note {
 #[inline(never)] // Its locals must not stay on the stack under the other ways.
 pub(super) fn migrate(job: &mut Job<'_>, mut pairs: &mut [Pair]) -> usize {
     let (space, mut moved) = (job.space, 0usize);
-    if space.has_notifiers() || !alloc_pages(job, pairs, IsolatedFolio::was_private) {
+    if space.has_notifiers() || !alloc_pages(job, pairs, IsolatedFolio::was_private_page) {
         return 0;
     }
     while !pairs.is_empty() {
@@ -119,7 +113,7 @@ unsafe fn unmap_and_flush(pairs: &mut [Pair], guard: &mut MmapReadGuard<'_>) -> 
                         table.flush_later();
                         (only_run, first, last) = (false, usize::MAX, 0);
                     }
-                    match walker.seek(addr).ok().and_then(|table| table.pte(addr)) {
+                    match walker.pte(addr) {
                         Some(pte) => pte,
                         None => continue,
                     }
@@ -164,37 +158,28 @@ unsafe fn unmap(
     else {
         return false;
     };
-    // SAFETY: The source is locked, and the locked table maps it.
-    let found = unsafe { bindings::pagemove_describe_anon(src) };
-    let (vma, addr, exclusive) = (pte.vma(), pte.addr, found.exclusive);
-    let anon_vma = NonNull::new(found.anon_vma).filter(|_| found.refs == 2 && !found.poisoned);
-
-    // SAFETY: The PTE is locked, and is set again on both paths. While it is clear, GUP-fast either
-    // has its pin already or backs off. It was the only mapping of the locked, anonymous source.
-    let swapped = anon_vma.and_then(|anon_vma| unsafe {
-        let old = bindings::pagemove_pte_clear(vma, addr, pte.raw);
-        if exclusive && !bindings::pagemove_try_share(src) {
-            bindings::pagemove_pte_set(vma, addr, pte.raw, old.pte);
-            return None;
-        }
-        let new = bindings::pagemove_unmap_anon(vma, addr, pte.raw, old.pte, src, exclusive);
-        Some((anon_vma, old, new))
-    });
-    let Some((anon_vma, old, migration)) = swapped else {
+    let mut was = bindings::pagemove_unmapped::default();
+    // SAFETY: The source is locked, and the locked PTE maps it. With no other reference, that is its
+    // only mapping, and it is not in the swap cache. With an `anon_vma`, it is anonymous.
+    let anon_vma = unsafe {
+        NonNull::new(bindings::pagemove_anon_vma(src)).filter(|_| {
+            pair.has_refs(1)
+                && bindings::pagemove_unmap_anon(pte.vma(), pte.addr, pte.raw, src, &mut was)
+        })
+    };
+    let Some(anon_vma) = anon_vma else {
         // SAFETY: The source is mapped as it was.
         unsafe { pair.unlock() };
         return false;
     };
+    if pair.discard {
+        pair.discard = was.write && pte.table.vma().takes_stores();
+    }
 
     // SAFETY: It is the VMA's or an ancestor's, which the mmap lock keeps alive.
     let get = || unsafe { AnonVma::get(anon_vma) };
-    let note = steps::Note::Direct(Note {
-        present: old.pte,
-        migration,
-        exclusive,
-        clear: pair.discard && old.write && pte.table.vma().takes_stores(),
-        _anon_vma: (held.replace(anon_vma) != Some(anon_vma)).then(get),
-    });
+    let _anon_vma = (held.replace(anon_vma) != Some(anon_vma)).then(get);
+    let note = steps::Note::Direct(Note { was, _anon_vma });
     // This way sees a pair only once, and no other leaves a note that owns anything.
     mem::forget(mem::replace(&mut pair.progress.note, note));
     pte.table.drain_if_mlocked();
@@ -233,16 +218,15 @@ unsafe fn copy_and_remap(job: &mut Job<'_>, chunk: &mut [Pair], writers: Option<
 unsafe fn copy(chunk: &mut [Pair], task: &mut Task) {
     let source = |pair: &mut Pair| pair.at(Stage::Locked).map(|(src, _)| src.as_ptr());
     // SAFETY: The folios are locked and charged, and each has lost a mapping that is still counted.
-    in_chunks(chunk, source, |folios, nr| unsafe {
+    gather(chunk, source, |folios, nr| unsafe {
         bindings::pagemove_count_anon_mapped(folios, nr, -1)
     });
 
-    in_chunks(
+    gather(
         chunk,
         #[inline(always)]
         |pair| {
-            let clear = matches!(&pair.progress.note, steps::Note::Direct(note) if note.clear);
-            let copied = pair.has_refs(0) && pair.copy(task, clear);
+            let copied = pair.has_refs(0) && pair.copy(task, pair.discard);
             // SAFETY: No TLB has mapped the anonymous source since before the copy.
             let dst = copied
                 .then(|| unsafe { pair.take_over(ptr::null_mut()) })
@@ -274,17 +258,17 @@ unsafe fn remap(chunk: &mut [Pair], walker: &mut Walker<'_>) {
         else {
             continue;
         };
-        let Some(pte) = walker.seek(pair.addr).ok().and_then(|it| it.pte(pair.addr)) else {
+        let Some(pte) = walker.pte(pair.addr) else {
             continue;
         };
-        let (vma, dst, old) = (pte.vma(), dst.as_ptr(), note.present);
+
         // SAFETY: The PTE is locked, and so are both folios. If it is the source's only migration
         // entry and has not changed, nor has the VMA, so all that the old PTE said still holds.
         unsafe {
-            if !bindings::pagemove_pte_is(pte.raw, note.migration) {
+            if !bindings::pagemove_pte_is(pte.raw, note.was.migration) {
                 continue;
             }
-            bindings::pagemove_remap_anon(vma, pte.addr, pte.raw, old, dst, note.exclusive);
+            bindings::pagemove_remap_anon(pte.vma(), pte.addr, pte.raw, dst.as_ptr(), &note.was);
         }
         pair.hand_over();
         pte.table.drain_if_mlocked();

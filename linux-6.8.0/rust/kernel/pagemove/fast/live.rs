@@ -105,7 +105,7 @@ fn split(pairs: &mut [Pair], wanted: impl FnMut(&&Pair) -> bool) -> (&mut [Pair]
 }
 
 fn migrate_window(job: &mut Job<'_>, pairs: &mut [Pair]) -> Result<usize> {
-    let mut any = alloc_pages(job, pairs, IsolatedFolio::was_private);
+    let mut any = alloc_pages(job, pairs, IsolatedFolio::was_private_page);
     for pair in pairs.iter_mut() {
         if pair
             .src
@@ -122,7 +122,8 @@ fn migrate_window(job: &mut Job<'_>, pairs: &mut [Pair]) -> Result<usize> {
             unsafe { move_mapped(pairs, &mut guard) };
         }
     }
-    Ok(release(pairs, job.task))
+    let chunks = pairs.chunks_mut(CHUNK);
+    Ok(chunks.fold(0, |sum, chunk| sum.wrapping_add(release(chunk, job.task))))
 }
 
 /// Takes each of the `pairs` that has a destination through all three steps.
@@ -221,7 +222,7 @@ unsafe fn conclude(mut pairs: &mut [Pair], walker: &mut Walker<'_>) {
         unsafe {
             if let Some(table) = table {
                 let switched = span_of(run, |pair| switch(pair, table));
-                lru_add(run);
+                run.chunks_mut(CHUNK).for_each(|chunk| lru_add(chunk));
                 space.flush_tlb(switched);
                 run.iter_mut().for_each(|pair| reopen(pair, table));
             }

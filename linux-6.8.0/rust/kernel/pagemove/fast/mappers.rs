@@ -107,11 +107,15 @@ unsafe fn visit_mapper(
         .filter_map(|pair| with_addr(pair).map(|addr| (pair, addr)))
         .peekable();
 
+    let mut vma = bindings::pagemove_vma {
+        vma: mapper.vma,
+        ..Default::default()
+    };
     while let Some(&(_, addr)) = pairs.peek() {
         let (mut lock, mut flush) = (TableLock::default(), false);
         // SAFETY: The VMA contains `addr`. It leaves the reverse map before its page tables are
         // freed, and its bounds change only under that lock.
-        unsafe { lock.lock(mapper.vma, addr) };
+        unsafe { lock.lock(&mut vma, addr) };
         let mut next = pairs.next();
         while let Some((pair, addr)) = next {
             if let Some(pte) = lock.table().and_then(|table| table.pte(addr)) {

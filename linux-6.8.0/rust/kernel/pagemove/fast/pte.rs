@@ -4,7 +4,7 @@
 
 use crate::{
     bindings,
-    pagemove::{folio::Folio, table::Table, PAGE_SIZE},
+    pagemove::{folio::Folio, table::Table, Walker, PAGE_SIZE},
 };
 
 /// The PTE for one address.
@@ -37,6 +37,17 @@ impl<'a> Table<'a> {
     pub(super) fn flush_later(self) {
         // SAFETY: The table is locked.
         unsafe { bindings::pagemove_flush_later(self.raw()) }
+    }
+}
+
+impl Walker<'_> {
+    /// Locks the PTE table that covers `addr`, and returns the PTE.
+    #[inline(always)]
+    pub(super) fn pte(&mut self, addr: usize) -> Option<Pte<'_>> {
+        if self.table().and_then(|table| table.pte(addr)).is_none() {
+            self.seek(addr).ok()?;
+        }
+        self.table()?.pte(addr)
     }
 }
 

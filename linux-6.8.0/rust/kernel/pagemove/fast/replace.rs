@@ -64,7 +64,7 @@ unsafe fn replace(pair: &mut Pair, task: &mut Task) {
     // which the mmap lock keeps alive. With no reference but the pair's, nothing maps the source.
     // The walk leaves no migration entry.
     unsafe {
-        if let Some(anon_vma) = NonNull::new(bindings::pagemove_describe_anon(src).anon_vma) {
+        if let Some(anon_vma) = NonNull::new(bindings::pagemove_anon_vma(src)) {
             let _held = AnonVma::get(anon_vma);
             bindings::pagemove_try_to_migrate(src);
             if pair.has_refs(0) && pair.take_over(ptr::null_mut()).is_some() {

@@ -8,7 +8,7 @@
 use crate::{
     bindings,
     pagemove::{
-        folio::{in_chunks, Folio, NewFolio},
+        folio::{gather, Folio, NewFolio},
         Outcome, Pair, Task,
     },
 };
@@ -154,7 +154,8 @@ impl Pair {
     /// Returns false if the source's memory is faulty. This is the only copy.
     #[inline(always)]
     pub(super) fn copy(&mut self, _: &mut Task, clear: bool) -> bool {
-        let Some((src, dst)) = self.at(Stage::Locked).or(self.at(Stage::Allocated)) else {
+        let unused = matches!(self.progress.stage, Stage::Allocated | Stage::Locked);
+        let Some((src, dst)) = self.at(self.progress.stage).filter(|_| unused) else {
             return false;
         };
         // SAFETY: Both folios are alive and of one size, nothing else uses the destination at these
@@ -241,7 +242,7 @@ impl Pair {
     }
 }
 
-/// Puts the destinations that have taken over on the LRU, unless they are hugetlb folios.
+/// Puts the destinations of a chunk on the LRU, if they have taken over and are not hugetlb folios.
 ///
 /// # Safety
 ///
@@ -249,14 +250,14 @@ impl Pair {
 #[inline]
 pub(super) unsafe fn lru_add(pairs: &mut [Pair]) {
     // SAFETY: The folios are filled, charged, locked, and on no list.
-    in_chunks(
+    gather(
         pairs,
         |pair| pair.for_lru(),
         |folios, nr| unsafe { bindings::pagemove_lru_add(folios, nr) },
     );
 }
 
-/// Frees the sources of the `pairs` that have moved, and returns how many base pages they had.
+/// Frees the sources of a chunk of `pairs` that have moved, and returns how many base pages they had.
 #[inline(always)]
 pub(super) fn release(pairs: &mut [Pair], _: &mut Task) -> usize {
     let (mut small, mut large) = (0usize, 0usize);
@@ -274,8 +275,8 @@ pub(super) fn release(pairs: &mut [Pair], _: &mut Task) -> usize {
         unsafe { bindings::pagemove_release_large(src.into_raw()) };
         None
     };
-    in_chunks(pairs, base_page, |folios, nr| {
-        small = small.wrapping_add(nr);
+    gather(pairs, base_page, |folios, nr| {
+        small = nr;
         // SAFETY: The base pages are fully isolated, locked and unreachable.
         unsafe { bindings::pagemove_release_pages(folios, nr) }
     });

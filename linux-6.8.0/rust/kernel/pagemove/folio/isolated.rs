@@ -2,7 +2,7 @@
 
 //! Folios that the task has taken off the LRU.
 
-use super::{in_chunks, Folio, MappedFolio};
+use super::{gather, Folio, MappedFolio};
 use crate::bindings;
 use core::{
     mem::{self, ManuallyDrop},
@@ -57,7 +57,7 @@ impl IsolatedFolio {
         })
     }
 
-    /// Takes the second step for the folios of all `owners`, so that reclaim stops running into them.
+    /// Takes the second step for the folios of a chunk of `owners`, under one lock.
     #[inline]
     pub(in crate::pagemove) fn finish_all<T>(
         owners: &mut [T],
@@ -70,7 +70,7 @@ impl IsolatedFolio {
             Some(folio.raw.as_ptr())
         };
         // SAFETY: The folios are distinct, have taken the first step, and are on their lists.
-        in_chunks(owners, listed, |folios, nr| unsafe {
+        gather(owners, listed, |folios, nr| unsafe {
             bindings::pagemove_lru_del(folios, nr)
         });
     }
@@ -111,6 +111,13 @@ impl IsolatedFolio {
     #[inline]
     pub(in crate::pagemove) fn was_private(&self) -> bool {
         self.flags & (PLAIN_ANON | SHARED) == PLAIN_ANON
+    }
+
+    /// Returns whether it was that, and is a base page.
+    #[cfg(CONFIG_PAGEMOVE_FAST_PATHS)]
+    #[inline]
+    pub(in crate::pagemove) fn was_private_page(&self) -> bool {
+        self.flags & (PLAIN_ANON | SHARED | LARGE) == PLAIN_ANON
     }
 
     /// Gives the fully isolated folio and its reference to the caller.
