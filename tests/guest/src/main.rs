@@ -8,12 +8,17 @@ mod runner;
 use std::hash::RandomState;
 use std::process::ExitCode;
 
+use rig::build::Build;
 use runner::{Group, Test};
 
 const USAGE: &str = "\
-usage: move-pages2-tests [--list] [--group GROUP]... [FILTER]...
+usage: move-pages2-tests [--list] [--build BUILD] [--group GROUP]... [FILTER]...
 
 Runs, as root in a guest of ci/guest.sh, the tests whose names contain any FILTER.
+
+builds:
+  fast             the default; the kernel has CONFIG_PAGEMOVE_FAST_PATHS
+  generic          it lacks that option
 
 groups:
   core             the default; needs TOPOLOGY=tiered
@@ -27,6 +32,7 @@ groups:
 struct Options {
     help: bool,
     list: bool,
+    build: Build,
     groups: Vec<Group>,
     filters: Vec<String>,
 }
@@ -38,6 +44,9 @@ impl Options {
             match argument.as_str() {
                 "--help" | "-h" => options.help = true,
                 "--list" => options.list = true,
+                "--build" => {
+                    options.build = arguments.next().ok_or("--build needs a name")?.parse()?
+                }
                 "--group" => options
                     .groups
                     .push(arguments.next().ok_or("--group needs a name")?.parse()?),
@@ -54,6 +63,7 @@ impl Options {
     fn select(&self) -> Result<Vec<Test>, String> {
         let mut tests = cases::all();
         tests.retain(|test| self.groups.contains(&test.group));
+        tests.retain(|test| test.only_on.is_none_or(|build| build == self.build));
         if self.filters.is_empty() {
             return Ok(tests);
         }
@@ -91,6 +101,7 @@ fn run() -> Result<bool, String> {
         .try_for_each(|group| group.check_machine())?;
     // glibc 2.41 maps a page for its first random bytes, which would fill a test's hole.
     _ = RandomState::new();
+    options.build.declare();
     Ok(runner::run_all(&tests))
 }
 

@@ -11,6 +11,8 @@ use support::call::ADDED_FLAGS;
 use support::knob;
 use support::process::{Child, Ending};
 
+use crate::rig::build::Build;
+
 /// Only there to end a hang: the slowest test needs a fraction of it on the debug kernel.
 const TIMEOUT: Duration = Duration::from_secs(600);
 /// How long a killed test may take to die, and the kernel's daemons to put back what they isolated.
@@ -89,6 +91,8 @@ pub struct Test {
     pub body: fn(),
     /// What each of its calls gets on top of its own flags.
     pub flags: i32,
+    /// The one build on which it has anything to check, if not all.
+    pub only_on: Option<Build>,
 }
 
 /// Runs and reports the tests, and returns whether all passed.

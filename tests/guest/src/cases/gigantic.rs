@@ -11,6 +11,7 @@ use support::pattern::Contents;
 use support::pin::Pin;
 use support::{succeed, PAGE};
 
+use crate::rig::build::{discarded, may_discard};
 use crate::rig::check::{assert_all, expect_all, expect_moved};
 use crate::rig::folios::{send, striped, won_by};
 use crate::rig::region::{Region, READ_WRITE};
@@ -42,7 +43,7 @@ fn private_page_moves() {
     let pages = Vec::from_iter(samples.iter().map(|&index| region.page(index)));
     for (node, mode, contents) in [
         (PEER, ASYNC, Contents::Pattern),
-        (HOME, SYNC_NO_COPY, Contents::Zeroes),
+        (HOME, SYNC_NO_COPY, discarded()),
     ] {
         expect_moved(&pages, node, mode);
         assert_all(
@@ -73,7 +74,7 @@ fn consecutive_run_with_two_targets() {
         );
         sent.expect(&won_by(sent.found[0], &nodes));
         let mut contents = samples.iter().map(|&index| region.inspect(index));
-        let may_be_zero = setting.0 == SYNC_NO_COPY && sent.copied > 0;
+        let may_be_zero = may_discard(setting.0) && sent.copied > 0;
         assert!(contents
             .all(|found| found == Contents::Pattern || (found == Contents::Zeroes && may_be_zero)));
     }

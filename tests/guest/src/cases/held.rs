@@ -7,6 +7,7 @@ use support::knob;
 use support::PAGE;
 
 use crate::rig::aim::{after, duration_of};
+use crate::rig::build::may_discard;
 use crate::rig::check::{assert_all, assert_true_report, expect_all};
 use crate::rig::folios::{in_turns, whole};
 use crate::rig::region::{Kind, Region};
@@ -105,6 +106,6 @@ fn folio_that_is_let_go_in_mid_call_stays_whole() {
     for (mode, calls) in ALL_MODES.into_iter().zip([20, 20, 120, 120]).rev() {
         region.write(PAGE, 7u64);
         let_go_in_mid_call(&region, SIZE, mode, calls);
-        assert!(region.read::<u64>(PAGE) == 7 || mode == SYNC_NO_COPY);
+        assert!(region.read::<u64>(PAGE) == 7 || may_discard(mode));
     }
 }

@@ -2,9 +2,10 @@
 //! Large folios that are mapped only in part.
 
 use libc::{MADV_DONTNEED, PROT_READ};
-use support::call::{locations, move_pages2, ALL_MODES, POPULATE, SYNC, SYNC_NO_COPY};
+use support::call::{locations, move_pages2, ALL_MODES, POPULATE, SYNC};
 use support::PAGE;
 
+use crate::rig::build::may_discard;
 use crate::rig::check::{assert_all, assert_report, assert_same};
 use crate::rig::folios::{cut_at, striped, whole};
 use crate::rig::region::{Kind, Region, READ_WRITE};
@@ -34,7 +35,7 @@ fn expect_populated(what: &str, region: &Region, pages: &[usize], nodes: &[i32],
     let offsets = (0..region.count() * PAGE).step_by(8);
     let set = Vec::from_iter(offsets.filter(|&offset| region.read::<u64>(offset) != 0));
     assert!(
-        set == [PAGE] || mode == SYNC_NO_COPY && set.is_empty(),
+        set == [PAGE] || may_discard(mode) && set.is_empty(),
         "{what}: contents"
     );
 }

@@ -1,29 +1,34 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! `MOVE_PAGES2_LIVE`: readers don't notice a move, and writers lose nothing by it.
+//!
+//! A kernel without the fast paths must accept the flag, and move every page the ordinary way.
 
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
 
 use libc::{EBUSY, PROT_READ};
 use numa::thread_faults;
 use support::call::{
-    move_pages2, ALL_MODES, ASYNC, COPYING_MODES, LIVE, SHARED, SYNC, SYNC_NO_COPY,
+    locations, move_pages2, ALL_MODES, ASYNC, COPYING_MODES, LIVE, SHARED, SYNC, SYNC_NO_COPY,
 };
 use support::disk::{Swap, DISK};
 use support::process::Child;
 use support::wait_until;
 
-use crate::rig::check::{assert_report, expect_all, expect_moved};
+use crate::rig::build::has_fast_paths;
+use crate::rig::check::{assert_report, assert_same, expect_all, expect_moved};
 use crate::rig::counters::Counters;
 use crate::rig::frame::{self, Flag};
 use crate::rig::region::{pages_of, Kind, Region};
 use crate::rig::threads::{beside, Seat};
 use crate::rig::trace::{self, Event};
 use crate::rig::userfault::Userfault;
+use crate::rig::ways::{Counts, Way};
 use crate::rig::{hugetlb_pools, Random, BATCH_MAX, FAR, NEAR};
 
 tests!(Core: [
     readers_take_no_fault,
     readers_do_fault_without_the_flag,
+    readers_do_fault_despite_the_flag if Generic,
     mmap_writers_spoil_nothing,
     scattered_pages_stay_mapped,
     pages_that_a_child_has_left_stay_mapped,
@@ -31,7 +36,7 @@ tests!(Core: [
     written_pages_lose_nothing_and_arrive,
     no_reader_sees_an_older_value,
     pages_stay_writable_whether_or_not_they_move,
-    one_hold_of_the_mmap_lock_copies_512_pages_at_most,
+    one_hold_of_the_mmap_lock_copies_512_pages_at_most if Fast,
 ]);
 
 /// Each kind that can stay mapped, and how many folios of it to take.
@@ -46,12 +51,16 @@ const KINDS: [(Kind, usize); 5] = [
 /// Sends `pages` to `node`, and returns how many base pages the kernel says stayed mapped.
 #[track_caller]
 fn moved_live(pages: &[usize], node: i32, mode: i32) -> usize {
-    let event = Event::open("move_pages2/move_pages2");
-    expect_moved(pages, node, mode | LIVE);
-    let [[live]] = event.samples(["live"])[..] else {
-        panic!("one call, one sample");
-    };
-    live as usize
+    let counts = Counts::of_call(|| expect_moved(pages, node, mode | LIVE));
+    if !has_fast_paths() {
+        assert_eq!(counts, Counts::due(&[(Way::Generic, pages.len())]));
+    }
+    counts.of(Way::Live)
+}
+
+/// How many of so many suitable `pages` must stay mapped.
+fn staying(pages: usize) -> usize {
+    Counts::due(&[(Way::Live, pages)]).of(Way::Live)
 }
 
 /// Returns how many faults a thread takes that reads `region` all through `work`.
@@ -82,26 +91,36 @@ fn readers_take_no_fault() {
         let faults = faults_of_a_reader(&region, || {
             for (mode, node) in ALL_MODES.into_iter().zip([NEAR, FAR, NEAR, FAR]) {
                 let live = moved_live(&region.pages(), node, mode);
-                assert_eq!(live, region.count(), "{kind:?}, mode {mode}");
+                assert_eq!(live, staying(region.count()), "{kind:?}, mode {mode}");
                 match mode {
-                    SYNC_NO_COPY => region.assert_zeroed(),
+                    SYNC_NO_COPY => region.assert_discarded(),
                     _ => region.assert_intact(),
                 }
             }
         });
-        assert_eq!(faults, 0, "{kind:?}");
+        if has_fast_paths() {
+            assert_eq!(faults, 0, "{kind:?}");
+        }
         region.assert_kind(kind);
     }
 }
 
 fn readers_do_fault_without_the_flag() {
+    readers_fault_in(SYNC);
+}
+
+fn readers_do_fault_despite_the_flag() {
+    readers_fault_in(SYNC | LIVE);
+}
+
+fn readers_fault_in(mode: i32) {
     let _pools = hugetlb_pools(2);
     for (kind, folios) in KINDS {
         let region = Region::of(kind, folios);
         wait_until("the reader has met a moving page", || {
             let there_and_back = || {
                 for node in [NEAR, FAR] {
-                    move_pages2(&region.pages(), &vec![node; region.count()], SYNC, 0);
+                    move_pages2(&region.pages(), &vec![node; region.count()], mode, 0);
                 }
             };
             faults_of_a_reader(&region, there_and_back) > 0
@@ -119,7 +138,10 @@ fn mmap_writers_spoil_nothing() {
         wait_until("the other thread has mapped meanwhile", || {
             let before = maps.load(SeqCst);
             for node in [NEAR, FAR] {
-                assert_eq!(moved_live(&region.pages(), node, SYNC), region.count());
+                assert_eq!(
+                    moved_live(&region.pages(), node, SYNC),
+                    staying(region.count())
+                );
             }
             maps.load(SeqCst) > before + 4
         })
@@ -135,8 +157,11 @@ fn scattered_pages_stay_mapped() {
     }
     let mut pages = Vec::from_iter(regions.iter().flat_map(Region::pages));
     Random(1).shuffle(&mut pages);
-    let moves = || assert_eq!(moved_live(&pages, FAR, SYNC), pages.len());
-    assert_eq!(faults_of_a_reader(&regions[0], moves), 0);
+    let moves = || assert_eq!(moved_live(&pages, FAR, SYNC), staying(pages.len()));
+    let faults = faults_of_a_reader(&regions[0], moves);
+    if has_fast_paths() {
+        assert_eq!(faults, 0);
+    }
     regions.iter().for_each(Region::assert_intact);
 }
 
@@ -146,10 +171,23 @@ fn pages_that_a_child_has_left_stay_mapped() {
     for (kind, folios) in KINDS {
         let region = Region::of(kind, folios);
         Child::fork(|| {}).join();
-        assert_eq!(moved_live(&region.pages(), FAR, SYNC), region.count());
+        assert_eq!(
+            moved_live(&region.pages(), FAR, SYNC),
+            staying(region.count())
+        );
         region.assert_intact();
         region.fill();
-        region.assert_on(FAR);
+        if has_fast_paths() || !matches!(kind, Kind::Mthp | Kind::PteMappedThp) {
+            region.assert_on(FAR);
+        } else {
+            // Some kernels answer a write to such a folio with a local copy, after `move_pages` too.
+            let twin = Region::of(kind, folios);
+            Child::fork(|| {}).join();
+            twin.place(FAR);
+            twin.fill();
+            let [found, due] = [&region, &twin].map(|of| locations(&of.pages()));
+            assert_same(&format!("{kind:?}: locations"), &found, &due);
+        }
     }
 }
 
@@ -246,7 +284,10 @@ fn pages_stay_writable_whether_or_not_they_move() {
         expect_all(&region.pages(), FAR, SYNC | LIVE, -EBUSY);
         assert_eq!(faults_of_writing(), 0, "{kind:?}, held");
         drop(held);
-        assert_eq!(moved_live(&region.pages(), FAR, SYNC), region.count());
+        assert_eq!(
+            moved_live(&region.pages(), FAR, SYNC),
+            staying(region.count())
+        );
         assert_eq!(faults_of_writing(), 0, "{kind:?}, moved");
     }
 }

@@ -3,9 +3,9 @@
 
 use crate::runner::Test;
 
-/// Lists a module's tests as its function `tests`, by group.
+/// Lists a module's tests as its function `tests`, by group. `name if Fast` is for that build alone.
 macro_rules! tests {
-    ($($group:ident: [$($body:ident),* $(,)?]),* $(,)?) => {
+    ($($group:ident: [$($body:ident $(if $build:ident)?),* $(,)?]),* $(,)?) => {
         pub fn tests() -> Vec<crate::runner::Test> {
             let topic = module_path!().rsplit("::").next().unwrap();
             vec![$($(crate::runner::Test {
@@ -13,6 +13,7 @@ macro_rules! tests {
                 group: crate::runner::Group::$group,
                 body: $body,
                 flags: 0,
+                only_on: None$(.or(Some(crate::rig::build::Build::$build)))?,
             }),*),*]
         }
     };
@@ -61,6 +62,7 @@ mod underused;
 mod unlisted;
 mod unsplittable;
 mod waiting;
+mod ways;
 mod whole;
 
 pub fn all() -> Vec<Test> {
@@ -101,6 +103,7 @@ pub fn all() -> Vec<Test> {
         populate_limits::tests,
         seccomp::tests,
         tracepoint::tests,
+        ways::tests,
         limits::tests,
         exhaustion::tests,
         no_room::tests,

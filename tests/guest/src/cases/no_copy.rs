@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! Mode 3: zeroes where nobody else can tell, and the old contents everywhere else.
+//!
+//! A kernel without the fast paths must keep the contents in every one of these cases.
 
 use std::collections::HashSet;
 use std::io::{Read, Write};
@@ -10,13 +12,14 @@ use libc::{EACCES, EBUSY, ENODEV, MAP_PRIVATE, MAP_SHARED, PROT_READ};
 use numa::{Mapping, PageKind};
 use support::call::{locations, move_pages2, ALL_MODES, SYNC_NO_COPY};
 use support::disk::{Ext4, Swap, DISK};
-use support::pattern::Contents::{Pattern, Zeroes};
+use support::pattern::Contents::Pattern;
 use support::pin::Pin;
 use support::process::Child;
 use support::{succeed, wait_until, PAGE};
 
 use super::arrays::call_within;
 use super::kinds::in_swap_cache;
+use crate::rig::build::{discarded, has_fast_paths};
 use crate::rig::check::{assert_all, assert_report, assert_same, expect, expect_all, expect_moved};
 use crate::rig::region::{tmpfs_file, Kind, Region, READ_WRITE};
 use crate::rig::userfault::Userfault;
@@ -59,7 +62,7 @@ fn small_pages_arrive_zeroed() {
         let region = Region::small(pages);
         let nodes = Vec::from_iter([NEAR, FAR].into_iter().cycle().take(pages));
         expect(&region.pages(), &nodes, SYNC_NO_COPY, batch, &nodes);
-        region.assert_zeroed();
+        region.assert_discarded();
     }
 }
 
@@ -76,7 +79,7 @@ fn wholly_named_thp_arrives_zeroed() {
             assert_all(
                 &format!("{kind:?}, shuffled: {shuffled}"),
                 &region.contents(),
-                Zeroes,
+                discarded(),
             );
             region.assert_kind(kind);
         }
@@ -90,7 +93,7 @@ fn one_address_zeroes_a_hugetlb_page() {
     assert_same(
         "contents",
         &region.contents(),
-        &[[Zeroes; SUBPAGES], [Pattern; SUBPAGES]].concat(),
+        &[[discarded(); SUBPAGES], [Pattern; SUBPAGES]].concat(),
     );
 }
 
@@ -99,7 +102,7 @@ fn zeroed_pages_work_as_any_other() {
     for (kind, folios) in PRIVATE {
         let region = Region::of(kind, folios);
         expect_moved(&region.pages(), FAR, SYNC_NO_COPY);
-        region.assert_zeroed();
+        region.assert_discarded();
         region.fill();
         region.assert_on(FAR);
         region.place(HOME);
@@ -133,7 +136,7 @@ fn stale_memory_never_shows() {
                     &format!("{kind:?}"),
                     &region.contents(),
                     if mode == SYNC_NO_COPY {
-                        Zeroes
+                        discarded()
                     } else {
                         Pattern
                     },
@@ -156,7 +159,7 @@ fn unnamed_pages_are_kept() {
     assert_same(
         "contents",
         &region.contents(),
-        &[Zeroes, Pattern].repeat(32),
+        &[discarded(), Pattern].repeat(32),
     );
 }
 
@@ -336,7 +339,7 @@ fn pages_behind_a_protection_key_are_kept() {
             assert_all(
                 &format!("{kind:?}, rights {rights}"),
                 &region.contents(),
-                if rights == 0 { Zeroes } else { Pattern },
+                if rights == 0 { discarded() } else { Pattern },
             );
         }
     }
@@ -360,7 +363,7 @@ fn pages_that_hold_the_arrays_are_kept() {
     assert_report("small pages", &outcome, &[FAR; 9]);
     assert_all("locations", &locations(&region.pages()), FAR);
     let kept = Vec::from_iter((0..9).map(|index| region.read::<u64>(index * PAGE + PAGE / 2) != 0));
-    assert_eq!(kept, [true, true, false].repeat(3));
+    assert_eq!(kept, [true, true, !has_fast_paths()].repeat(3));
 
     let _pools = hugetlb_pools(1);
     for kind in [Kind::Thp, Kind::Hugetlb] {

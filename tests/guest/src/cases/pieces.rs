@@ -4,13 +4,14 @@
 use std::thread;
 
 use libc::{EACCES, EBUSY, ENODEV, EXDEV, PROT_EXEC, PROT_NONE, PROT_READ};
-use support::call::{locations, move_pages2, ALL_MODES, ASYNC, SYNC, SYNC_LIGHT, SYNC_NO_COPY};
+use support::call::{locations, move_pages2, ALL_MODES, ASYNC, SYNC, SYNC_LIGHT};
 use support::disk::{Ext4, DISK};
 use support::pattern::Contents;
 use support::pin::Pin;
 use support::process::Child;
 use support::{succeed, PAGE};
 
+use crate::rig::build::may_discard;
 use crate::rig::check::{assert_report, assert_same, expect, expect_true};
 use crate::rig::folios::{cut_at, send, striped, SETTINGS};
 use crate::rig::frame::{self, Flag};
@@ -73,7 +74,7 @@ fn expect_placed(
     let found = region.contents();
     let mut due = vec![Contents::Pattern; region.count()];
     for &(index, _) in entries {
-        if private && setting.0 == SYNC_NO_COPY && found[index] == Contents::Zeroes {
+        if private && may_discard(setting.0) && found[index] == Contents::Zeroes {
             due[index] = Contents::Zeroes;
         }
     }
@@ -176,7 +177,7 @@ fn zero_filled_pieces_are_placed() {
         let nodes = striped(&[HOME, NEAR, FAR], 2, count);
         let what = format!("{kind:?} with data in {kept:?}");
         send(&what, &region.pages(), &nodes, setting, count).expect(&nodes);
-        if setting.0 == SYNC_NO_COPY {
+        if may_discard(setting.0) {
             assert!(!region.contents().contains(&Contents::Corrupt), "{what}");
         } else {
             assert_same(&what, &region.contents(), &contents);

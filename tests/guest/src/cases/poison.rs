@@ -11,6 +11,7 @@ use support::poison::Poison;
 use support::{wait_until, PAGE};
 
 use crate::rig::aim::{after, duration_of};
+use crate::rig::build::may_discard;
 use crate::rig::check::{assert_allowed, assert_same, expect_all, expect_moved};
 use crate::rig::frame;
 use crate::rig::region::{Kind, Region};
@@ -61,7 +62,7 @@ fn assert_survivors(what: &str, poison: &Poison, region: &Region, lost: &Range<u
     for index in (0..region.count()).filter(|index| !lost.contains(index)) {
         match (inspect(poison, region, index), mode) {
             (Some(Contents::Pattern), _) => {}
-            (Some(Contents::Zeroes), SYNC_NO_COPY) => region.fill_page(index),
+            (Some(Contents::Zeroes), _) if may_discard(mode) => region.fill_page(index),
             (found, _) => panic!("{what}: page {index} reads as {found:?}"),
         }
     }
@@ -219,8 +220,8 @@ fn poison_during_a_move_shows_no_other_bytes() {
                 (None, _) => expect_all_but(&what, &poison, &region, &lost, (FAR, SYNC, 0)),
                 (Some(Contents::Pattern), _) if handled.is_err() => {}
                 // A split gives a piece of zeroes the zero page, even if it is poisoned.
-                (Some(Contents::Zeroes), SYNC_NO_COPY) if handled.is_err() || kind == Kind::Thp => {
-                }
+                (Some(Contents::Zeroes), _)
+                    if may_discard(mode) && (handled.is_err() || kind == Kind::Thp) => {}
                 _ => panic!("{what}: after {handled:?}, the page reads as {found:?}"),
             }
             drop(region);

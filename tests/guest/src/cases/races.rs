@@ -15,6 +15,7 @@ use support::{succeed, wait_until, PAGE};
 
 use super::arrays::interrupted;
 use crate::rig::arrays::{Array, Arrays};
+use crate::rig::build::may_discard;
 use crate::rig::check::{
     assert_achievable, assert_report, assert_same, assert_true_report, expect_moved, expect_true,
 };
@@ -266,7 +267,7 @@ fn race_with_fork(kind: Kind, folios: usize, mode: i32, trigger: usize) -> bool 
     );
     let contents = region.contents();
     for (&found, &status) in contents.iter().zip(&outcome.status) {
-        let may_be_zero = mode == SYNC_NO_COPY && status == FAR;
+        let may_be_zero = may_discard(mode) && status == FAR;
         assert!(
             found == Contents::Pattern || (found == Contents::Zeroes && may_be_zero),
             "{found:?} with status {status}"

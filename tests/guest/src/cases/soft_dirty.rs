@@ -7,6 +7,7 @@ use support::pattern::Contents;
 use support::{knob, PAGE};
 
 use crate::rig::aim::{after, duration_of};
+use crate::rig::build::may_discard;
 use crate::rig::check::{assert_all, assert_same, assert_true_report, expect_moved};
 use crate::rig::frame::{self, Entry};
 use crate::rig::region::{Kind, Region};
@@ -122,7 +123,7 @@ fn writes_during_a_move_are_seen() {
             assert_true_report(&what, &pages, &nodes, &before, &outcome, &[EBUSY]);
             assert_all(&what, &bits(&region), true);
             let firsts = (0..region.count()).map(|index| region.read::<u64>(index * PAGE));
-            let lost = firsts.filter(|&word| word != 7 && (word, mode) != (0, SYNC_NO_COPY));
+            let lost = firsts.filter(|&word| word != 7 && !(word == 0 && may_discard(mode)));
             assert_eq!(lost.count(), 0, "{what}: lost writes");
             region.fill();
         }

@@ -2,14 +2,18 @@
 //! The tracepoint that sums up each call.
 
 use libc::EFAULT;
-use support::call::{move_pages, move_pages2, ASYNC, LIVE, POPULATE, SHARED, SYNC, SYNC_LIGHT};
+use support::call::{
+    move_pages, move_pages2, ASYNC, LIVE, POPULATE, SHARED, SYNC, SYNC_LIGHT, SYNC_NO_COPY,
+};
 use support::knob::{self, Knob};
 
 use super::arrays::stretched;
 use crate::rig::arrays::Array;
+use crate::rig::build::has_fast_paths;
+use crate::rig::check::expect_moved;
 use crate::rig::region::{Kind, Region};
 use crate::rig::trace::{Event, TRACEFS};
-use crate::rig::{BATCH_MAX, FAR, HOME, NEAR, NOWHERE, ROUND};
+use crate::rig::{frame, BATCH_MAX, FAR, HOME, NEAR, NOWHERE, ROUND};
 
 tests!(Core: [
     fields_through_tracefs,
@@ -17,6 +21,7 @@ tests!(Core: [
     fields_can_be_filtered_on,
     failed_call_reports_its_error,
     flags_and_populated_entries_show,
+    ways_are_printed_between_ret_and_populated,
 ]);
 
 const EVENT: &str = "move_pages2/move_pages2";
@@ -108,8 +113,30 @@ fn flags_and_populated_entries_show() {
     let fields = printed(|| _ = move_pages2(&region.pages(), &[FAR; 5], mode, 0));
     assert_eq!(fields, [[5, 1, 4, 0, mode.into(), 512, 0]]);
     assert_eq!(event.samples(["populated"]), [[4]]);
-    assert!(knob::read(format!("{TRACEFS}/trace"))
-        .ends_with("populated=4 live=1 flags=SHARED|POPULATE|LIVE"));
+    let live = usize::from(has_fast_paths());
+    assert!(knob::read(format!("{TRACEFS}/trace")).ends_with(&format!(
+        "populated=4 live={live} flags=SHARED|POPULATE|LIVE"
+    )));
+}
+
+fn ways_are_printed_between_ret_and_populated() {
+    let (small, tmpfs) = (Region::small(3), Region::of(Kind::Tmpfs, 5));
+    let large = Region::of(Kind::Mthp, 3);
+    // Mode 3 copies the two folios of which only one page is named.
+    let named = [&large.pages()[..17], &[large.page(32)]].concat();
+    let pages = [small.pages(), tmpfs.pages(), named].concat();
+    frame::drain();
+    printed(|| expect_moved(&pages, FAR, SYNC_NO_COPY));
+    let ways = if has_fast_paths() {
+        "direct=3 shmem=5 replace=16 generic=32"
+    } else {
+        "direct=0 shmem=0 replace=0 generic=56"
+    };
+    let trace = knob::read(format!("{TRACEFS}/trace"));
+    assert!(
+        trace.ends_with(&format!(" ret=0 {ways} populated=0 live=0 flags=")),
+        "{trace}"
+    );
 }
 
 fn failed_call_reports_its_error() {

@@ -35,7 +35,7 @@ fn replaced_huge_page_can_be_shrunk() {
         [Kind::Thp, Kind::Thp, Kind::Thp, Kind::PteMappedThp].map(|kind| Region::of(kind, 1));
     for (index, node) in [(1, FAR), (2, NEAR), (2, FAR), (3, FAR)] {
         expect_moved(&regions[index].pages(), node, SYNC_NO_COPY);
-        regions[index].assert_zeroed();
+        regions[index].assert_discarded();
     }
     let has_shrinker = Path::new(SETTINGS).join("shrink_underused").exists();
     assert_eq!(

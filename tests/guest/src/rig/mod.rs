@@ -3,6 +3,7 @@
 
 pub mod aim;
 pub mod arrays;
+pub mod build;
 pub mod check;
 pub mod compat;
 pub mod counters;
@@ -19,6 +20,7 @@ pub mod trace;
 pub mod userfault;
 pub mod users;
 pub mod victim;
+pub mod ways;
 
 use support::hugetlb::Pool;
 

@@ -13,6 +13,7 @@ use support::knob::{self, Knob};
 use support::pattern::{self, Contents};
 use support::{succeed, wait_until, PAGE};
 
+use super::build::{discarded, has_fast_paths};
 use super::check::{assert_all, assert_report};
 use super::frame::{self, Entry, Flag};
 use super::{HOME, SUBPAGES};
@@ -378,11 +379,20 @@ impl Region {
         assert_all("contents", &self.contents(), Contents::Zeroes);
     }
 
+    /// Checks the filled pages after a move in mode 3 that met every condition for zeroes.
+    #[track_caller]
+    pub fn assert_discarded(&self) {
+        assert_all("contents", &self.contents(), discarded());
+    }
+
     /// Checks that the pages are as `mode` may leave them, and fills them again.
     #[track_caller]
     pub fn assert_sound(&self, mode: i32) {
         if mode != support::call::SYNC_NO_COPY {
             return self.assert_intact();
+        }
+        if !has_fast_paths() {
+            self.assert_intact();
         }
         assert!(
             !self.contents().contains(&Contents::Corrupt),
