@@ -21,6 +21,7 @@ BIN := $(CURDIR)/target/release
 IMAGE := $(WORK)/images/test/bzImage
 DEBUG_IMAGE := $(WORK)/images/debug/bzImage
 STOCK_IMAGE := $(WORK)/images/stock/bzImage
+GENERIC_IMAGE := $(WORK)/images/generic/bzImage
 GUEST := IMAGE=$(IMAGE) ci/guest.sh
 DEBUG_GUEST := IMAGE=$(DEBUG_IMAGE) ci/guest.sh
 STOCK_GUEST := IMAGE=$(STOCK_IMAGE) ci/guest.sh
@@ -36,7 +37,7 @@ endif
 # The command reaches the guest's shell as typed: make must not expand it.
 override CMD := $(value CMD)
 CARGO_TARGET_DIR := $(CURDIR)/target
-export PATH LINUX BUILD WORK BIN IMAGE DEBUG_IMAGE STOCK_IMAGE CMD CARGO_TARGET_DIR
+export PATH LINUX BUILD WORK BIN IMAGE DEBUG_IMAGE STOCK_IMAGE GENERIC_IMAGE CMD CARGO_TARGET_DIR
 
 # $(call needs,JOB...) is a prerequisite that installs what ci/packages/table.txt lists for those jobs.
 # A long target names all of its jobs first, so that sudo asks for a password at the start.
@@ -47,7 +48,7 @@ tools_jobs := cargo tools
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help setup kernel debug-kernel stock-kernel print-image tools run shell series clean FORCE
+.PHONY: help setup kernel debug-kernel stock-kernel generic-kernel print-image tools run shell series clean FORCE
 
 needs+%: FORCE
 	@ci/setup.sh $(subst +, ,$*)
@@ -77,6 +78,9 @@ debug-kernel: $(call needs,$(kernel_jobs) guest debug) ## Build it with KASAN, l
 
 stock-kernel: $(call needs,$(kernel_jobs) guest) ## Build the same kernel without the series
 	@ci/kernel/build.sh stock
+
+generic-kernel: $(call needs,$(kernel_jobs) guest) ## Build the patched kernel without its fast paths
+	@ci/kernel/build.sh generic
 
 print-image: ## Print the path of the patched kernel's bzImage
 	@echo $(IMAGE)

@@ -7,7 +7,8 @@ test_jobs := $(kernel_jobs) guest $(tools_jobs) lint test
 test_needs = $(call suites_need,$(shell ci/test/run.sh --list $(1)))
 suites_need = $(call needs,$(test_jobs) $(if $(filter %-debug.sh,$(1)),debug) \
 		$(if $(filter %-packaging.sh,$(1)),$(deb_jobs) lintian) $(if $(filter %-postgresql.sh,$(1)),postgresql)) \
-	$(if $(filter %-stock.sh,$(1)),stock-kernel) kernel $(if $(filter %-debug.sh,$(1)),debug-kernel) tools
+	$(if $(filter %-stock.sh,$(1)),stock-kernel) $(if $(filter %-generic.sh,$(1)),generic-kernel) \
+	kernel $(if $(filter %-debug.sh,$(1)),debug-kernel) tools
 
 # The linters come after the installation and before the long builds.
 with_lint = $(firstword $(1)) lint $(1)
@@ -20,8 +21,8 @@ server_config := /usr/src/linux-config-6.12/config.amd64_none_cloud-amd64.xz \
 test: $(call with_lint,$(call test_needs,$(SUITES))) ## Run the linters, and the tests of the test kernel (or those that SUITES= picks)
 	@ci/test/run.sh $(SUITES)
 
-debug_suites := $(or $(SUITES),-debug.sh -stock.sh)
-test-debug: $(call test_needs,$(debug_suites)) ## Run the tests that need the debug or the stock kernel (or those that SUITES= picks)
+debug_suites := $(or $(SUITES),-debug.sh -stock.sh -generic.sh)
+test-debug: $(call test_needs,$(debug_suites)) ## Run the tests that need the debug, stock or generic kernel (or those that SUITES= picks)
 	@ci/test/run.sh $(debug_suites)
 
 test-all: $(call with_lint,$(call test_needs,.sh)) ## Run both of those, the packaging and PostgreSQL suites, and check-patches

@@ -1,7 +1,8 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Builds $WORK/images/$1/bzImage, where $1 is test, debug or stock.
-# The stock kernel is the test kernel without the series, and shares its objects.
+# Builds $WORK/images/$1/bzImage, where $1 is test, debug, stock or generic.
+# The stock kernel is the test kernel without the series, and the generic kernel is the test kernel
+# without the fast paths. Both share its objects.
 
 # shellcheck source=ci/kernel/kbuild.sh
 . "$(dirname "$0")/kbuild.sh"
@@ -17,6 +18,8 @@ stamp=$({ cat "$WORK/source.stamp" "${configs[@]}" "${series[@]}" && rustc_versi
 say "Building the $1 kernel (5 to 20 minutes the first time on 2 cores)"
 mkdir -p "$out" "$image"
 "$ROOT/ci/kernel/apply.sh" ${#series[@]}
+# kernel-check.sh takes a config that it finds there for the test kernel's.
+[ "$1" != generic ] || trap 'rm -f "$out/.config"' EXIT
 configure
 kbuild_quietly bzImage
 echo "$stamp" >"$image/stamp.new"

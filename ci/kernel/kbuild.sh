@@ -24,13 +24,14 @@ mapfile -t kmake < <(grep . <<<"$toolchain")
 read -ra chosen <<<"${KMAKE:-}"
 kmake+=("${chosen[@]}")
 
-# Sets $out and $configs for the test, stock or debug kernel, or for $CONFIG.
+# Sets $out and $configs for the test, stock, generic or debug kernel, or for $CONFIG.
 choose() {
 	out=$WORK/test
 	configs=("$ROOT/ci/kernel/config/test.config" "$ROOT/Kconfig.fragment")
 	! grep -qs '!ARCH_HAS_PREEMPT_LAZY' "$tree/kernel/Kconfig.preempt" ||
 		configs+=("$ROOT/ci/kernel/config/lazy-preemption.config")
 	case $1 in
+	generic) configs+=("$ROOT/ci/kernel/config/generic.config") ;;
 	debug)
 		out=$WORK/debug
 		configs+=("$ROOT/ci/kernel/config/debug.config")

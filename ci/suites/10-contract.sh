@@ -1,11 +1,15 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # The contract's tests. 59-contract-debug.sh repeats those that need another machine.
+#
+#   10-contract.sh [all|other_machines [fast|generic]]
+#
+# The second word says whether $IMAGE has the fast paths.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
 
-tests=$(printf %q "$BIN/move-pages2-tests")
+tests=$(printf '%q ' "$BIN/move-pages2-tests" --build "${2:-fast}")
 status=0
 [ "${1:-}" = other_machines ] || TOPOLOGY=tiered ci/guest.sh "$tests" || status=1
 # KASAN's shadow of the first 2 GiB, an eighth of that, lies on node 0.

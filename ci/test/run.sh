@@ -5,7 +5,7 @@
 #   run.sh [--list]          those that need the test kernel alone
 #   run.sh [--list] WORD...  those with one of the words in their names
 #
-# A name ends in -debug or -stock if the suite needs that kernel too.
+# A name ends in -debug, -stock or -generic if the suite needs that kernel too.
 # A suite prints "ok NAME" or "not ok NAME" for each test.
 
 # shellcheck source=ci/lib.sh
@@ -15,7 +15,7 @@ cd "$ROOT"
 list=
 [ "${1:-}" != --list ] || { list=yes && shift; }
 mapfile -t suites < <(printf '%s\n' ci/suites/*.sh | LC_ALL=C sort |
-	if [ $# -eq 0 ]; then grep -vE -e '-(debug|stock|packaging|postgresql)\.sh'; else grep -F -f <(printf '%s\n' "$@"); fi)
+	if [ $# -eq 0 ]; then grep -vE -e '-(debug|stock|generic|packaging|postgresql)\.sh'; else grep -F -f <(printf '%s\n' "$@"); fi)
 [ -z "$list" ] || exec echo "${suites[@]}"
 [ ${#suites[@]} -gt 0 ] || die "no suite in ci/suites has that in its name: $*"
 
@@ -38,7 +38,7 @@ run() {
 long=() short=() alone=()
 for suite in "${suites[@]}"; do
 	case ${suite##*/} in
-	*-contract.sh | *-contract-debug.sh) long+=("$suite") ;;
+	*-contract.sh | *-contract-debug.sh | *-contract-generic.sh) long+=("$suite") ;;
 	[0-6]*) short+=("$suite") ;;
 	*) alone+=("$suite") ;;
 	esac
