@@ -118,7 +118,6 @@ struct pagemove_entries {
 
 /**
  * struct pagemove_folio_facts - the state of a folio at one moment
- * @other_refs: references beside those of its mappings, its cache and its buffers
  * @anon: it is anonymous memory of any kind
  * @plain_anon: and in neither KSM nor the swap cache
  * @locked: some task holds its lock
@@ -127,7 +126,6 @@ struct pagemove_entries {
  * @subpool: it is a hugetlb folio of a mount that has a size
  */
 struct pagemove_folio_facts {
-	int other_refs;
 	bool anon;
 	bool plain_anon;
 	bool locked;
@@ -247,6 +245,7 @@ bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr);
 
 /* mm/pagemove/folio.c */
 struct pagemove_folio_facts pagemove_describe_folio(struct folio *folio);
+int pagemove_other_refs(struct folio *folio);
 bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio);
 bool pagemove_may_be_reused(struct folio *folio);
 bool pagemove_keep_whole(struct folio *folio);

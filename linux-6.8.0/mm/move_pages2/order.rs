@@ -23,13 +23,13 @@ pub(crate) fn is_shuffled(keys: impl Iterator<Item = usize>) -> bool {
     falls >= MANY
 }
 
-/// Returns enough of `all` for [`is_shuffled`]: both ends of every few. Where large folios take
-/// turns, the keys may go down only from one such end to the next.
+/// Returns enough of `all` for [`is_shuffled`]: the first few, and then both ends of every 16. Where
+/// large folios take turns, the keys may go down only from one such end to the next.
 #[inline]
 pub(crate) fn sample<T>(all: &[T]) -> impl Iterator<Item = &T> {
-    let few = (all.len() / 16).clamp(1, 16);
-    all.chunks(few)
-        .flat_map(|few| few.first().into_iter().chain(few.last()))
+    let rest = all.get(64..).unwrap_or(&[]).chunks_exact(16);
+    let ends = rest.flat_map(|few| few.first().into_iter().chain(few.last()));
+    all.iter().take(64).chain(ends)
 }
 
 /// Takes `len` items, each after its key. Returns those with equal keys together, in their old order.

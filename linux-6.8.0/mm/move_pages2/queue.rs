@@ -46,7 +46,7 @@ pub(crate) struct Tried {
 pub(crate) struct Queues<'a> {
     batches: Batches<'a>,
     repeats: Option<Repeats>,
-    /// The only folio that is queued goes alone.
+    /// The folio that was queued last goes alone.
     closed: bool,
     method: &'a Method,
     /// The most entries in a round.
@@ -221,7 +221,6 @@ impl<'a> Queues<'a> {
             record(round, pair.tag(), pair.outcome().ok_or(BUG)?)?;
         }
         self.batches.clear(queue);
-        self.closed = false;
 
         let idle = self.batches.in_use() == 0;
         if let Some(repeats) = &mut self.repeats {

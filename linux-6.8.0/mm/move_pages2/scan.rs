@@ -128,12 +128,13 @@ impl<'a> Scan<'a> {
             Err(error) => return fail(round, run, error),
         };
         match walker.lookup(run.addr) {
-            Ok(folio) if folio.is_large() && self.large.is_none() => {
-                Ok(Some(Obstacle::Large(folio.nr_pages() as u32)))
-            }
+            Ok(folio) if !folio.is_large() => self.admit(round, queues, &folio, run, node),
             Ok(folio) => {
-                run.extend(round, &folio)?;
-                self.admit(round, queues, &folio, run, node)
+                // The copy lets the compiler keep the run of a base page in registers.
+                let mut all = run.clone();
+                let step = self.admit_large(round, queues, folio, &mut all, node);
+                run.entries = all.entries;
+                step
             }
             Err(NoFolio::Migrating) => unavailable(round, run, self.waits.for_migrating()),
             Err(NoFolio::Unmovable) => fail(round, run, EFAULT),
@@ -142,6 +143,22 @@ impl<'a> Scan<'a> {
                 Err(error) => fail(round, run, error),
             },
         }
+    }
+
+    #[inline(never)] // Base pages should not pay for it.
+    fn admit_large(
+        &mut self,
+        round: &mut Round<'_>,
+        queues: &mut Queues<'_>,
+        folio: MappedFolio<'_>,
+        run: &mut Run,
+        node: Node,
+    ) -> Step {
+        if self.large.is_none() {
+            return Ok(Some(Obstacle::Large(folio.nr_pages() as u32)));
+        }
+        run.extend(round, &folio)?;
+        self.admit(round, queues, &folio, run, node)
     }
 
     /// Queues `run` if its `folio` has to move and can.

@@ -16,6 +16,7 @@ use kernel::{
 };
 
 /// One entry, or neighbouring entries in the same state that send one folio to one target.
+#[derive(Clone)]
 pub(crate) struct Run {
     pub(crate) entries: Range<Entry>,
     /// The address of the first.
@@ -41,7 +42,7 @@ impl Run {
     }
 }
 
-#[inline(never)] // Base pages should not pay for its frame.
+#[inline]
 fn end_of_folio(
     round: &Round<'_>,
     mut entries: Range<Entry>,

@@ -18,19 +18,13 @@
 size_t pagemove_alloc_pages(int nid, bool may_reclaim, struct folio **folios, size_t nr)
 {
 	gfp_t gfp = may_reclaim ? GFP_MIGRATE_TARGET : without_reclaim(GFP_MIGRATE_TARGET);
-	unsigned int keep_zeroes = current->flags & PF_SPLIT_KEEP_ZEROES;
 
-	/* That wish of pagemove_migrate_list() is not for the splits of reclaim. */
-	current->flags &= ~keep_zeroes;
 	if (nr == 1) {
 		folios[0] = __folio_alloc(gfp, 0, nid, NULL);
-		nr = !!folios[0];
-	} else {
-		memset(folios, 0, nr * sizeof(*folios));
-		nr = alloc_bulk(gfp, nid, &node_states[N_POSSIBLE], (struct page **)folios, nr);
+		return !!folios[0];
 	}
-	current->flags |= keep_zeroes;
-	return nr;
+	memset(folios, 0, nr * sizeof(*folios));
+	return alloc_bulk(gfp, nid, &node_states[N_POSSIBLE], (struct page **)folios, nr);
 }
 
 /* Takes a free block. With @may_reclaim, it wakes kswapd if there is none. */

@@ -6,9 +6,6 @@
 struct pagemove_folio_facts pagemove_describe_folio(struct folio *folio)
 {
 	return (struct pagemove_folio_facts){
-		/* A file system's migration may wait for PG_private_2, and so for its reference. */
-		.other_refs = folio_ref_count(folio) - folio_expected_ref_count(folio) -
-			      folio_test_private_2(folio),
 		.anon = folio_test_anon(folio),
 		.plain_anon = is_plain_anon(folio),
 		.locked = folio_test_locked(folio),
@@ -19,6 +16,16 @@ struct pagemove_folio_facts pagemove_describe_folio(struct folio *folio)
 		.subpool = folio_test_hugetlb(folio) && hugetlb_folio_subpool(folio),
 #endif
 	};
+}
+
+/*
+ * The references beside those of the folio's mappings, its cache and its buffers.
+ * A file system's migration may wait for PG_private_2, and so for its reference.
+ */
+int pagemove_other_refs(struct folio *folio)
+{
+	return folio_ref_count(folio) - folio_expected_ref_count(folio) -
+	       folio_test_private_2(folio);
 }
 
 /*

@@ -16,7 +16,14 @@ void pagemove_list_add(struct list_head *list, struct folio *folio, bool first)
 /* Linux 6.8 builds Rust without what IBT and CFI ask of an indirect call's target. */
 static struct folio *get_target(struct folio *src, unsigned long target)
 {
-	return pagemove_target_get((void *)target, src, folio_order(src), folio_test_hugetlb(src));
+	unsigned int keep_zeroes = current->flags & PF_SPLIT_KEEP_ZEROES;
+	struct folio *dst;
+
+	/* That wish is not for the splits of reclaim. */
+	current->flags &= ~keep_zeroes;
+	dst = pagemove_target_get((void *)target, src, folio_order(src), folio_test_hugetlb(src));
+	current->flags |= keep_zeroes;
+	return dst;
 }
 
 static void put_target(struct folio *dst, unsigned long target)

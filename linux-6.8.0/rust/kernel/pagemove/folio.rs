@@ -65,6 +65,13 @@ impl Folio {
         unsafe { bindings::pagemove_describe_folio(self.as_ptr()) }
     }
 
+    /// Counts the references beside those of its mappings, its cache and its buffers.
+    #[inline]
+    pub(super) fn other_refs(&self) -> i32 {
+        // SAFETY: By the type invariants, the folio is alive.
+        unsafe { bindings::pagemove_other_refs(self.as_ptr()) }
+    }
+
     /// Keeps migration from splitting a large folio that is mapped in full. Returns false if it is
     /// mapped in part, and will be split even where there is room for it.
     ///

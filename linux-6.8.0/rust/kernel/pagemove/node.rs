@@ -42,7 +42,8 @@ impl Node {
     }
 
     /// Adds the node to `set`.
-    #[inline]
+    #[cold]
+    #[inline(never)]
     pub(super) fn add_to(self, set: &mut bindings::nodemask_t) {
         if let Some(word) = set.bits.get_mut(self.0 as usize / usize::BITS as usize) {
             *word |= 1 << (self.0 as u32 % usize::BITS);

@@ -26,7 +26,7 @@ pub(super) fn migrate(job: &mut Job<'_>, pairs: &mut [Pair]) -> Result<usize> {
     let ([pair], true) = (&mut *pairs, job.permit.is_some()) else {
         return Ok(0);
     };
-    let unreferenced = |src: &IsolatedFolio| src.is_large() && src.facts().other_refs <= 1;
+    let unreferenced = |src: &IsolatedFolio| src.is_large() && src.other_refs() <= 1;
     if !pair.discard || !pair.src.as_ref().is_some_and(unreferenced) {
         return Ok(0);
     }

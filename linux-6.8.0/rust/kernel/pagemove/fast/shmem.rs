@@ -90,7 +90,7 @@ fn lock(pair: &mut Pair) {
         unsafe { bindings::pagemove_shmem_offset(src.as_ptr()) },
         src.facts(),
     );
-    if offset.mapping.is_null() || facts.other_refs > 1 || facts.writeback || facts.poisoned {
+    if offset.mapping.is_null() || src.other_refs() > 1 || facts.writeback || facts.poisoned {
         // SAFETY: The source is mapped as it was.
         unsafe { pair.unlock() };
     } else {

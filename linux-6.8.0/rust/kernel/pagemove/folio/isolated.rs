@@ -40,20 +40,20 @@ impl IsolatedFolio {
         let page = found.page;
         let raw = NonNull::new(page.folio)?;
         let flag = |set: bool, flag: u32| if set { flag } else { 0 };
-
+        let size = match page.nr_pages {
+            1 => ON_LIST,
+            _ if page.hugetlb => LARGE | HUGETLB,
+            _ => LARGE | ON_LIST,
+        };
+        let flags = size | flag(page.plain_anon, PLAIN_ANON) | flag(page.shared, SHARED);
+        let nr_pages = page.nr_pages;
         // SAFETY: The mapping keeps the folio alive.
         let isolated = unsafe { bindings::pagemove_isolate(page.folio) };
         // INVARIANT: The helper has taken a reference and the flag, and for hugetlb both steps.
         isolated.then(|| Self {
             raw,
-            nr_pages: page.nr_pages,
-            flags: flag(page.plain_anon, PLAIN_ANON)
-                | flag(page.shared, SHARED)
-                | match page.nr_pages {
-                    1 => ON_LIST,
-                    _ if page.hugetlb => LARGE | HUGETLB,
-                    _ => LARGE | ON_LIST,
-                },
+            nr_pages,
+            flags,
         })
     }
 

@@ -16,6 +16,7 @@ use core::ops::Range;
 /// # Invariants
 ///
 /// `table` maps the folio that `page` describes, so the mapping keeps that alive and unsplit.
+#[derive(Clone, Copy)]
 pub struct MappedFolio<'table> {
     pub(in crate::pagemove) page: &'table bindings::pagemove_page,
     pub(in crate::pagemove) table: Table<'table>,
@@ -49,7 +50,7 @@ impl MappedFolio<'_> {
     /// Returns whether the folio has more than one base page.
     #[inline]
     pub fn is_large(&self) -> bool {
-        self.page.nr_pages > 1
+        self.page.nr_pages != 1
     }
 
     /// Returns the addresses that the folio takes up if it is mapped in one piece.
@@ -127,15 +128,14 @@ impl MappedFolio<'_> {
     /// cache, a pipe, I/O or another task.
     #[inline]
     pub fn is_referenced(&self) -> bool {
-        self.folio().facts().other_refs > 0
+        self.folio().other_refs() > 0
     }
 
     /// Returns whether the folio is referenced, and not by a task that has locked or isolated it,
     /// for which one could wait.
     #[inline]
     pub fn is_held(&self) -> bool {
-        let facts = self.folio().facts();
-        !self.is_isolated() && !facts.locked && facts.other_refs > 0
+        !self.is_isolated() && !self.is_locked() && self.is_referenced()
     }
 
     /// Returns false for memory that no wait makes movable: a driver's buffer, which never joins

@@ -15,6 +15,7 @@ use core::{
     mem::{ManuallyDrop, MaybeUninit},
     ops::Deref,
     ptr::NonNull,
+    slice,
 };
 
 /// A folio that was allocated to be a destination. Dropping it drops the reference.
@@ -82,7 +83,10 @@ impl Task {
         give: impl FnMut(NewFolio),
     ) -> usize {
         let mut room = [MaybeUninit::<*mut bindings::folio>::uninit(); CHUNK];
-        let (first, wanted) = (room.as_mut_ptr().cast(), wanted.clamp(1, CHUNK));
+        let (first, wanted) = (
+            room.as_mut_ptr().cast::<*mut bindings::folio>(),
+            wanted.clamp(1, CHUNK),
+        );
         let may_reclaim = may_reclaim && !self.found_full(node);
         // SAFETY: There is room for `wanted` pointers, `node` can be allocated on, and the task
         // may sleep.
@@ -90,10 +94,9 @@ impl Task {
         if got == 0 {
             node.add_to(&mut self.0.full);
         }
-        let folios = room.iter().take(got);
-        // SAFETY: The helper has written that many pointers to new folios.
-        let owned = folios.filter_map(|raw| unsafe { NewFolio::from_raw(raw.assume_init()) });
-        owned.for_each(give);
+        // SAFETY: The helper has written that many pointers, each to a new folio.
+        let folios = unsafe { slice::from_raw_parts(first.cast::<NonNull<_>>(), got) };
+        folios.iter().map(|&raw| NewFolio(raw)).for_each(give);
         got
     }
 
