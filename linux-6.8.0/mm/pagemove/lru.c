@@ -41,11 +41,13 @@ void pagemove_lru_del(struct folio *const *folios, size_t nr)
 	struct lruvec *lruvec = NULL;
 
 	for (size_t len; nr; folios += len, nr -= len) {
-		enum lru_list lru = folio_lru_list(folios[0]);
+		enum lru_list lru;
 		long listed = 0;
 
-		len = run_of(folios, nr, FLAGS_OF_LIST);
+		/* Until this lock is held, MGLRU can move a folio to another list, flag or not. */
 		lruvec = folio_lruvec_relock_irq(folios[0], lruvec);
+		lru = folio_lru_list(folios[0]);
+		len = run_of(folios, nr, FLAGS_OF_LIST);
 		for (size_t i = 0; i < len; i++) {
 			if (lru_gen_del_folio(lruvec, folios[i], false))
 				continue;

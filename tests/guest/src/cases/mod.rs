@@ -33,6 +33,7 @@ mod kinds;
 mod large;
 mod limits;
 mod live;
+mod lru_switch;
 mod mlocked;
 mod mseal;
 mod no_copy;
@@ -89,6 +90,7 @@ pub fn all() -> Vec<Test> {
         unlisted::tests,
         races::tests,
         rivals::tests,
+        lru_switch::tests,
         signals::tests,
         killing::tests,
         no_copy::tests,
