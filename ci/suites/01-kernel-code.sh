@@ -11,7 +11,9 @@ check "kernel code: clippy is clean" ci/test/kernel-check.sh clippy
 [ ! -e "$WORK/linux/rust/kernel/mm.rs" ] || check "kernel code: rustdoc is clean" ci/test/kernel-check.sh rustdoc
 check "kernel code: builds in a tree that has renamed hugetlb's functions" ci/test/kernel-check.sh renamed
 check "kernel code: sleeping under a page table lock does not compile" \
-	fails_with 'E0499.*caller' ci/test/kernel-check.sh sleep-under-lock
+	fails_with 'E0499.*task' ci/test/kernel-check.sh sleep-under-lock
+check "kernel code: waiting while folios are queued does not compile" \
+	fails_with 'E0499.*pipeline' ci/test/kernel-check.sh wait-with-folios
 check "kernel code: another type for mm_lock_seq does not compile" \
 	fails_with 'static assertion failed' ci/test/kernel-check.sh sequence-type
 check "kernel code: a broken invariant gives ERANGE, and warns once" ci/test/kernel-check.sh broken-invariant

@@ -51,25 +51,30 @@ no-panic)
 			END { exit found || !seen }'
 	;;
 renamed)
-	# Swaps the old and the new names, so that the glue must take the branch that it didn't.
+	# Swaps the old and the new names, so that the helpers must take the branch that they didn't.
 	edit_for_now include/linux/hugetlb.h 's/\bfolio_(isolate_hugetlb)/\1/;t;s/\bisolate_hugetlb/folio_&/
 		s/(folio_putback)_active(_hugetlb)/\1\2/;t;s/(folio_putback)(_hugetlb)/\1_active\2/'
 	build_cleanly mm/pagemove/
-	names=$(nm -uj "$out"/mm/pagemove/*.o | grep -E '(isolate|putback.*)_hugetlb' | sort -u)
+	names=$(nm -uj "$out"/mm/pagemove/built-in.a | grep -E '(isolate|putback.*)_hugetlb' | sort -u)
 	[ "$(wc -l <<<"$names")" -eq 2 ]
 	for name in $names; do grep -q " $name(" "$edited"; done
 	;;
 sleep-under-lock)
-	edit_for_now mm/move_pages2/scan.rs '/let mut walker = /a caller.nap(1);'
+	edit_for_now mm/move_pages2/large/split.rs '/let mut walker = /a task.resched();'
+	kbuild_quietly mm/move_pages2/
+	;;
+wait-with-folios)
+	# The permit was lent while the queues were empty, and is used after the scan has filled them.
+	edit_for_now mm/move_pages2/pipeline.rs '/pipeline.place\(/a task.nap(permit, 1);'
 	kbuild_quietly mm/move_pages2/
 	;;
 sequence-type)
 	edit_for_now mm/pagemove/compat.h 's/mm->mm_lock_seq/mm->hiwater_rss/g'
-	kbuild_quietly mm/pagemove/direct.o
+	kbuild_quietly mm/pagemove/task.o
 	;;
 broken-invariant)
 	# Queues with no room. The guest's command must see ERANGE, and its kernel must warn only once.
-	edit_for_now mm/move_pages2/queue.rs 's/jobs: arena.vec\(caller, len\)/jobs: arena.vec(caller, 0)/'
+	edit_for_now mm/move_pages2/queue.rs 's/self.method.batch.min\(self.round_len\)/0/'
 	kbuild_quietly bzImage
 	call="$(printf %q "$BIN/move-pages2-bench") repeat shared move_pages2 --pages 512"
 	IMAGE=$out/arch/x86/boot/bzImage APPEND=panic_on_warn=0 "$ROOT/ci/guest.sh" "$call; $call" &>"$out/log" && die "the guest saw no fault"
@@ -81,7 +86,7 @@ headers)
 	kbuild_quietly headers
 	;;
 distro)
-	mapfile -t glue < <(cd "$tree" && printf '%s\n' mm/pagemove/*.c && grep -l lru_add_drain_start mm/*.c)
-	build_cleanly mm/move_pages2/ mm/{migrate,rmap}.o kernel/seccomp.o "${glue[@]/%.c/.o}"
+	mapfile -t helpers < <(cd "$tree" && printf '%s\n' mm/pagemove/*.c && grep -l lru_add_drain_start mm/*.c)
+	build_cleanly mm/move_pages2/ mm/{migrate,rmap}.o kernel/seccomp.o "${helpers[@]/%.c/.o}"
 	;;
 esac

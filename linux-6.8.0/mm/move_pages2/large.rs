@@ -21,7 +21,7 @@ use crate::{
     errors::BUG,
     request::Request,
     round::{Entry, Round},
-    wait_policy::WaitPolicy,
+    scan::Scan,
 };
 use kernel::{
     error::{
@@ -63,19 +63,18 @@ impl<'a> Large<'a> {
 
     /// Prepares `round` for its large folios, the first of which the scan has met at `next`.
     ///
-    /// Returns whether they may move. Without memory for a survey they fail, and the others still
-    /// move. `None` is that the scan must go back to the new `next`, and then ask again.
+    /// Tells the `scan` whether they may move: without memory for a survey they fail, and the others
+    /// still move. Or else it moves `next` back, and the scan will ask again.
     #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
     pub(crate) fn prepare(
         &mut self,
         task: &mut Task,
         permit: &mut WaitPermit,
-        request: &Request<'_>,
-        waits: &mut WaitPolicy,
+        scan: &mut Scan<'_>,
         round: &mut Round<'_>,
         next: &mut Entry,
-    ) -> Result<Option<Result>> {
-        let first_time = !self.surveyed;
+    ) -> Result {
+        let (request, waits, first_time) = (scan.request, &mut scan.waits, !self.surveyed);
         let faulted = self.keep_rounds(task, request, round).and_then(|()| {
             self.surveyed = round.is_mixed();
             let before = self.before.as_mut().and_then(|one| one.first_mut());
@@ -89,11 +88,11 @@ impl<'a> Large<'a> {
             Ok(true) if first_time => {
                 let absent = round.reopen(after_last_placed(round, *next)?, ENOENT)?;
                 *next = (*next).min(absent).min(round.reopen(0, POSTPONED)?);
-                Ok(None)
             }
-            Err(error) if error != ENOMEM => Err(error),
-            verdict => Ok(Some(verdict.map(drop))),
+            Err(error) if error != ENOMEM => return Err(error),
+            verdict => scan.large = Some(verdict.map(drop)),
         }
+        Ok(())
     }
 
     #[inline(never)] // Its temporaries must not stay on the stack under reclaim.

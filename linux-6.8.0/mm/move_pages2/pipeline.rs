@@ -34,7 +34,6 @@ pub(crate) fn run<'a>(
 ) -> Result {
     let batches = Batches::new(arena, task, permit, request.round_len.min(Node::possible()))?;
     let mut pipeline = Pipeline {
-        request,
         queues: Queues::new(batches, &request.method, request.round_len),
         scan: Scan::new(request),
         large: Large::default(),
@@ -76,7 +75,6 @@ pub(crate) fn run<'a>(
 }
 
 struct Pipeline<'a> {
-    request: &'a Request<'a>,
     scan: Scan<'a>,
     queues: Queues<'a>,
     large: Large<'a>,
@@ -96,40 +94,28 @@ impl Pipeline<'_> {
             }
             next = stop;
 
-            // Which queue to migrate first, and whether to go on with all others.
-            let (mut queue, all) = match obstacle {
-                Some(Obstacle::Queues(need)) => (self.queues.meet(task, need)?, false),
-                Some(Obstacle::Unavailable(remedy)) if !remedy.needs_permit() => (None, false),
-                None if stop < round.len() => (None, false),
-                _ => (self.queues.any(), true),
+            // Which queue to migrate, and whether all others are due too.
+            let due = match obstacle {
+                Some(Obstacle::Queues(need)) => self.queues.meet(task, need)?.map(|it| (it, false)),
+                Some(Obstacle::Unavailable(remedy)) if !remedy.needs_permit() => None,
+                None if stop < round.len() => None,
+                _ => self.queues.any().map(|queue| (queue, true)),
             };
-            let mut again = None;
-            while let Some(number) = queue {
-                let first = self.migrate(task, round, number, counts)?;
-                again = again.into_iter().chain(first).min();
-                queue = self.queues.any().filter(|_| all || again.is_some());
-                if queue.is_some() {
-                    task.checkpoint()?;
-                }
-            }
+            let again = match due {
+                Some((queue, all)) => self.migrate(task, round, queue, all, counts)?,
+                None => None,
+            };
 
             match (again, obstacle) {
                 // These are scanned again before anything later, which keeps the order.
                 (Some(first), _) => next = next.min(first),
                 (None, Some(Obstacle::Unavailable(remedy))) => {
-                    let (space, permit) = (self.request.space, self.queues.permit());
+                    let (space, permit) = (self.scan.request.space, self.queues.permit());
                     (self.scan.waits).apply(task, permit, space, remedy, round.get(stop)?.0)?;
                 }
                 (None, Some(Obstacle::Large(nr_pages))) => {
-                    let (permit, waits) = (self.queues.permit().ok_or(BUG)?, &mut self.scan.waits);
-                    self.scan.large = (self.large).prepare(
-                        task,
-                        permit,
-                        self.request,
-                        waits,
-                        round,
-                        &mut next,
-                    )?;
+                    let permit = self.queues.permit().ok_or(BUG)?;
+                    (self.large).prepare(task, permit, &mut self.scan, round, &mut next)?;
                     if nr_pages as usize != TABLE_PAGES && round.group(task, nr_pages as usize)? {
                         next = 0;
                     }
@@ -146,24 +132,34 @@ impl Pipeline<'_> {
         Ok(())
     }
 
-    /// Migrates one queue. Returns the first of its entries that is to be tried again.
+    /// Migrates `queue`. Goes on with the others if `all` are due, or if an entry is to be tried
+    /// again. Returns the first such entry.
     #[inline]
     fn migrate(
         &mut self,
         task: &mut Task,
         round: &mut Round<'_>,
-        queue: usize,
+        mut queue: usize,
+        all: bool,
         counts: &mut Counts,
     ) -> Result<Option<Entry>> {
-        let space = self.request.space;
-        let (node, tried) = self.queues.migrate(task, space, round, queue, counts)?;
-        self.scan.waits.forget_drains();
-        if task.found_full(node) {
-            self.scan.no_room = Some(node);
-        }
-        match tried.entries.is_empty() {
-            true => Ok(None),
-            false => verify(task, space, round, &mut self.scan.failures, node, tried),
+        let (scan, mut again) = (&mut self.scan, None);
+        let space = scan.request.space;
+        loop {
+            let (node, tried) = self.queues.migrate(task, space, round, queue, counts)?;
+            scan.waits.forget_drains();
+            if task.found_full(node) {
+                scan.no_room = Some(node);
+            }
+            if !tried.entries.is_empty() {
+                let first = verify(task, space, round, &mut scan.failures, node, tried)?;
+                again = again.into_iter().chain(first).min();
+            }
+            match self.queues.any().filter(|_| all || again.is_some()) {
+                Some(other) => queue = other,
+                None => return Ok(again),
+            }
+            task.checkpoint()?;
         }
     }
 }

@@ -220,7 +220,7 @@ impl<'a> Queues<'a> {
         for pair in batch.pairs() {
             record(round, pair.tag(), pair.outcome().ok_or(BUG)?)?;
         }
-        self.batches.clear(queue);
+        self.batches.clear(task, queue);
 
         let idle = self.batches.in_use() == 0;
         if let Some(repeats) = &mut self.repeats {

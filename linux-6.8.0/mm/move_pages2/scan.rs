@@ -54,7 +54,7 @@ fn unavailable(round: &mut Round<'_>, run: &Run, remedy: Option<Remedy>) -> Step
 }
 
 pub(crate) struct Scan<'a> {
-    request: &'a Request<'a>,
+    pub(crate) request: &'a Request<'a>,
     pub(crate) waits: WaitPolicy,
     pub(crate) discard: Option<Discard>,
     /// `None` until the round is prepared for large folios. After an error, they all fail with it.

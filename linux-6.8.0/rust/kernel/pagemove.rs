@@ -16,8 +16,8 @@
 //!
 //! Each function that may sleep takes `&mut Task`, of which a system call has only one. A walker
 //! borrows that through the guard. So code that calls such a function while it has a walker does
-//! not compile. Two things escape this rule: dropping a [`FixedVec`], which may sleep, and leaking
-//! a walker.
+//! not compile. Two things escape this rule: dropping a [`FixedVec`] or [`Batches`], which may
+//! sleep, and leaking a walker.
 //!
 //! # No waiting with another folio isolated
 //!

@@ -186,7 +186,7 @@ impl<'a> Batches<'a> {
         self.all[index].pairs.swap(a, b);
     }
 
-    pub fn clear(&mut self, index: usize) {
+    pub fn clear(&mut self, _: &mut Task, index: usize) {
         let batch = &mut self.all[index];
         batch.pairs.truncate(0);
         (batch.nr_pages, batch.node) = (0, None);

@@ -43,7 +43,7 @@ pub(super) fn split(
         };
         drop(walker);
         drop(guard);
-        let attempt = match { isolated } {
+        let attempt = match isolated {
             Ok(folio) => Ok((
                 folio.was_plain_anon(),
                 folio.split(task, space, addr, request.method.wait)?,

@@ -165,19 +165,18 @@ impl<'a> Batches<'a> {
     /// Lets two pairs of the batch at `index` trade places.
     #[inline]
     pub fn swap(&mut self, index: usize, a: usize, b: usize) {
-        if let Some(batch) = self
-            .all
-            .get_mut(index)
-            .filter(|it| a.max(b) < it.pairs.len())
-        {
-            batch.finish_isolating();
+        let Some(batch) = self.all.get_mut(index) else {
+            return;
+        };
+        batch.finish_isolating();
+        if a.max(b) < batch.pairs.len() {
             batch.pairs.swap(a, b);
         }
     }
 
     /// Empties the batch at `index`, and puts back each folio that is still pending.
     #[inline]
-    pub fn clear(&mut self, index: usize) {
+    pub fn clear(&mut self, _: &mut Task, index: usize) {
         if let Some(batch) = self.all.get_mut(index).filter(|it| it.nr_pages > 0) {
             batch.pairs.truncate(0);
             (batch.isolated, batch.nr_pages, batch.node) = (0, 0, None);

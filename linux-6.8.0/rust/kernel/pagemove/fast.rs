@@ -39,35 +39,33 @@ pub(super) fn migrate(
     method: &Method,
     counts: &mut Counts,
 ) -> Result<bool> {
-    // Counts what a way has moved, and frees the destinations that it has not used.
-    let mut done = |moved: usize, count: &mut usize, pairs: &mut [Pair]| {
-        (*count, nr_pages) = (count.wrapping_add(moved), nr_pages.wrapping_sub(moved));
-        if nr_pages > 0 {
+    // Frees the destinations that a way has not used, and counts what it has moved.
+    let mut done = |moved: Result<usize>, count: &mut usize, pairs: &mut [Pair]| {
+        if moved != Ok(nr_pages) {
             pairs.iter_mut().for_each(Pair::free_destination);
         }
-        nr_pages == 0
+        moved.map(|moved| {
+            (*count, nr_pages) = (count.wrapping_add(moved), nr_pages.wrapping_sub(moved));
+            nr_pages == 0
+        })
     };
-    if method.live && done(live::migrate(job, pairs)?, &mut counts.live, pairs) {
+    if method.live && done(live::migrate(job, pairs), &mut counts.live, pairs)? {
         return Ok(true);
     }
-    if done(direct::migrate(job, pairs), &mut counts.direct, pairs) {
+    if done(Ok(direct::migrate(job, pairs)), &mut counts.direct, pairs)? {
         return Ok(true);
     }
-    if done(shmem::migrate(job, pairs), &mut counts.shmem, pairs) {
+    if done(Ok(shmem::migrate(job, pairs)), &mut counts.shmem, pairs)? {
         return Ok(true);
     }
-    Ok(done(
-        replace::migrate(job, pairs)?,
-        &mut counts.replace,
-        pairs,
-    ))
+    done(replace::migrate(job, pairs), &mut counts.replace, pairs)
 }
 
 /// Gives a destination to each pending pair whose source `suits`, until the node is full. Only base
 /// pages may suit. Returns whether any has got one.
 #[inline(always)]
 fn alloc_pages(job: &mut Job<'_>, pairs: &mut [Pair], suits: fn(&IsolatedFolio) -> bool) -> bool {
-    let takes = |pair: &Pair| pair.src.as_ref().is_some_and(|src| suits(src));
+    let takes = |pair: &Pair| pair.src.as_ref().is_some_and(suits);
     let all = pairs
         .iter()
         .fold(0, |sum: usize, pair| sum.wrapping_add(takes(pair).into()));

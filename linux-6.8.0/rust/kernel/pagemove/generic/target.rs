@@ -140,7 +140,12 @@ impl<'a> Target<'a> {
 
 #[inline(never)] // Most calls of `get` should not pay for its frame.
 fn refill(task: &mut Task, node: Node, wanted: usize, spares: &mut Spares) {
-    task.alloc_pages(node, true, wanted, |folio| spares.push(folio));
+    // The second stack restores the allocator's order.
+    let mut reversed = Spares::default();
+    task.alloc_pages(node, true, wanted, |folio| reversed.push(folio));
+    while let Some(folio) = reversed.pop() {
+        spares.push(folio);
+    }
 }
 
 /// Returns a destination for `src`, or null.
