@@ -63,8 +63,8 @@ impl<'a> Large<'a> {
 
     /// Prepares `round` for its large folios, the first of which the scan has met at `next`.
     ///
-    /// Tells the `scan` whether they may move: without memory for a survey they fail, and the others
-    /// still move. Or else it moves `next` back, and the scan will ask again.
+    /// Tells the `scan` whether they may move: without memory for a survey they fail, and the
+    /// others still move. Or else it moves `next` back, and the scan will ask again.
     #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
     pub(crate) fn prepare(
         &mut self,

@@ -23,8 +23,8 @@ pub(crate) fn is_shuffled(keys: impl Iterator<Item = usize>) -> bool {
     falls >= MANY
 }
 
-/// Returns enough of `all` for [`is_shuffled`]: the first few, and then both ends of every 16. Where
-/// large folios take turns, the keys may go down only from one such end to the next.
+/// Returns enough of `all` for [`is_shuffled`]: the first few, and then both ends of every 16.
+/// Where large folios take turns, the keys may go down only from one such end to the next.
 #[inline]
 pub(crate) fn sample<T>(all: &[T]) -> impl Iterator<Item = &T> {
     let rest = all.get(64..).unwrap_or(&[]).chunks_exact(16);
@@ -32,7 +32,8 @@ pub(crate) fn sample<T>(all: &[T]) -> impl Iterator<Item = &T> {
     all.iter().take(64).chain(ends)
 }
 
-/// Takes `len` items, each after its key. Returns those with equal keys together, in their old order.
+/// Takes `len` items, each after its key. Returns those with equal keys together, in their old
+/// order.
 ///
 /// It is a counting sort on the keys' low bits, so keys that are far apart may still be mixed.
 #[inline]

@@ -139,11 +139,8 @@ impl<'a> Queues<'a> {
         how: Move,
     ) -> Result<bool> {
         let (entry, alone) = (how.tag.start, how.alone);
-        if !self
-            .batches
-            .isolate(queue, folio, node, how)
-            .map_err(|_| BUG)?
-        {
+        let isolated = self.batches.isolate(queue, folio, node, how);
+        if !isolated.map_err(|_| BUG)? {
             return Ok(false);
         }
         self.closed = alone;
@@ -160,8 +157,8 @@ impl<'a> Queues<'a> {
         self.batches.finish_isolating();
     }
 
-    /// Meets `need` if it can. If not, returns the queue that is to be migrated for it. That also
-    /// does instead of memory, at the cost of a shorter batch.
+    /// Meets `need` if it can. If not, returns the queue that is to be migrated instead. So lack of
+    /// memory only makes a batch shorter.
     #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
     pub(crate) fn meet(&mut self, task: &mut Task, need: Need) -> Result<Option<usize>> {
         let met = match need {
@@ -201,19 +198,15 @@ impl<'a> Queues<'a> {
         (self.batches).migrate(task, space, queue, self.method, counts)?;
 
         let batch = self.batches.get(queue).ok_or(BUG)?;
-        let (node, has_large) = (
-            batch.node().ok_or(BUG)?,
-            batch.nr_pages() > batch.pairs().len(),
-        );
+        let node = batch.node().ok_or(BUG)?;
+        let has_large = batch.nr_pages() > batch.pairs().len();
         let (mut first, mut end, mut failed) = (Entry::MAX, 0, false);
         let mut record = |round: &mut Round<'_>, entries: Range<Entry>, outcome: Outcome| {
             let mut state = State(node.id());
             if outcome != Outcome::Moved {
                 (first, end) = (first.min(entries.start), end.max(entries.end));
                 failed |= outcome != Outcome::ProbablyMoved;
-                state = round
-                    .state(entries.start)?
-                    .after_attempt(outcome, node.id());
+                state = round.state(entries.start)?.after_attempt(outcome, state.0);
             }
             round.set(entries, state)
         };

@@ -13,7 +13,8 @@ use kernel::{
 };
 
 /// A round has at least this many entries, and at least two batches. Each queue is migrated at the
-/// end of a round however short it is, so rounds should be long. But working memory grows with them.
+/// end of a round however short it is, so rounds should be long. But working memory grows with
+/// them.
 const MIN_ROUND: usize = 4096;
 
 const FLAGS: u32 =

@@ -7,7 +7,7 @@ use crate::{
     order,
     state::State,
 };
-use core::{mem, ops::Range};
+use core::{iter::zip, mem, ops::Range};
 use kernel::{
     error::{Error, Result},
     pagemove::{Arena, FixedVec, Node, Task, PAGE_SIZE},
@@ -146,8 +146,8 @@ impl<'a> Round<'a> {
         Ok(next)
     }
 
-    /// Returns the first of `entries` that is not in `state`, or that doesn't send one of `addrs` to
-    /// `target`.
+    /// Returns the first of `entries` that is not in `state`, or that doesn't send one of `addrs`
+    /// to `target`.
     pub(crate) fn end_of_run(
         &self,
         entries: Range<Entry>,
@@ -203,32 +203,21 @@ impl<'a> Round<'a> {
             return Ok(false);
         }
         let origins = self.displaced.as_deref().unwrap_or(&[]);
-        let all = (0..self.len()).zip(
-            self.addrs
-                .iter()
-                .zip(self.targets.iter())
-                .zip(self.states.iter()),
-        );
+        let all = (0..self.len()).zip(zip(zip(&*self.addrs, &*self.targets), &*self.states));
         let entries = all.map(|(entry, ((&addr, &target), &state))| {
             let origin = origins.get(entry as usize).map_or(entry, |was| was.origin);
-            (
-                block(&addr),
-                Displaced {
-                    addr,
-                    target,
-                    state,
-                    origin,
-                },
-            )
+            let displaced = Displaced {
+                addr,
+                target,
+                state,
+                origin,
+            };
+            (block(&addr), displaced)
         });
         let Some(grouped) = if_memory(order::group(task, self.addrs.len(), entries))? else {
             return Ok(false);
         };
-        let all = self
-            .addrs
-            .iter_mut()
-            .zip(self.targets.iter_mut())
-            .zip(self.states.iter_mut());
+        let all = zip(zip(&mut *self.addrs, &mut *self.targets), &mut *self.states);
         for (((addr, target), state), entry) in all.zip(grouped.iter()) {
             (*addr, *target, *state) = (entry.addr, entry.target, entry.state);
         }

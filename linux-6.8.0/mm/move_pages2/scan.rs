@@ -2,8 +2,8 @@
 
 //! Looking entries up, and either answering them or queueing them.
 //!
-//! The scan holds a page table lock, so it can't migrate, allocate or wait. Where an entry needs one
-//! of those first, the scan stops at it and returns an [`Obstacle`].
+//! The scan holds a page table lock, so it can't migrate, allocate or wait. Where an entry needs
+//! one of those first, the scan stops at it and returns an [`Obstacle`].
 
 use crate::{
     discard::Discard,

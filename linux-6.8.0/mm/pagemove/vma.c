@@ -37,7 +37,8 @@ static void describe_file(struct vm_area_struct *vma, unsigned long addr,
 #ifdef CONFIG_HUGETLBFS
 	if (is_vm_hugetlb_page(vma)) {
 		struct hstate *h = hstate_vma(vma);
-		unsigned long others = vma->vm_flags & VM_NORESERVE ? READ_ONCE(h->resv_huge_pages) : 0;
+		bool reserved = !(vma->vm_flags & VM_NORESERVE);
+		unsigned long others = reserved ? 0 : READ_ONCE(h->resv_huge_pages);
 
 		facts->hugetlb = true;
 		facts->shares_table = want_pmd_share(vma, addr);

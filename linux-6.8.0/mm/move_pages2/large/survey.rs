@@ -144,7 +144,8 @@ impl Survey<'_> {
                 if run.node.is_err() {
                     return Ok(None);
                 }
-                // No entry without a folio is left for the scan, which might find a large one there.
+                // No entry without a folio is left for the scan, which might find a large one
+                // there.
                 let remedy = match walker.lookup(run.addr) {
                     Ok(folio) if !folio.is_large() || reported && folio.nid() != run.target => {
                         return Ok(None)

@@ -133,8 +133,8 @@ impl<'a> Batches<'a> {
 
     /// Isolates a folio into the batch at `index`, all of which goes `to` the node named last.
     ///
-    /// Returns false if the folio is in a CPU's LRU cache, or isolated already. Fails if there is no
-    /// such batch, or it has no room.
+    /// Returns false if the folio is in a CPU's LRU cache, or isolated already. Fails if there is
+    /// no such batch, or it has no room.
     #[inline(always)]
     pub fn isolate(
         &mut self,

@@ -66,9 +66,8 @@ pub(super) fn migrate(
 #[inline(always)]
 fn alloc_pages(job: &mut Job<'_>, pairs: &mut [Pair], suits: fn(&IsolatedFolio) -> bool) -> bool {
     let takes = |pair: &Pair| pair.src.as_ref().is_some_and(suits);
-    let all = pairs
-        .iter()
-        .fold(0, |sum: usize, pair| sum.wrapping_add(takes(pair).into()));
+    let count = |sum: usize, pair| sum.wrapping_add(takes(pair).into());
+    let all = pairs.iter().fold(0, count);
     // Mostly all pairs suit, and need no second look.
     let (each, mut wanted) = (all == pairs.len(), all);
     let mut waiting = pairs.iter_mut().filter(|pair| each || takes(pair));
@@ -90,14 +89,11 @@ fn alloc_pages(job: &mut Job<'_>, pairs: &mut [Pair], suits: fn(&IsolatedFolio) 
 /// Gives a destination to the pending pair of a large folio. Returns whether there was room.
 #[inline]
 fn alloc_large(job: &mut Job<'_>, pair: &mut Pair) -> bool {
-    let dst = pair
-        .src
-        .as_ref()
-        .filter(|src| src.is_large())
-        .and_then(|src| {
-            let (permit, order) = (job.permit.as_deref_mut(), src.nr_pages().trailing_zeros());
-            (job.task).alloc_large(permit, job.node, src, order, src.is_hugetlb())
-        });
+    let Some(src) = pair.src.as_ref().filter(|src| src.is_large()) else {
+        return false;
+    };
+    let (permit, order) = (job.permit.as_deref_mut(), src.nr_pages().trailing_zeros());
+    let dst = (job.task).alloc_large(permit, job.node, src, order, src.is_hugetlb());
     dst.map(|dst| pair.set_destination(dst)).is_some()
 }
 

@@ -9,7 +9,10 @@ mod target;
 
 use self::target::Target;
 use super::{
-    batch::Job, drain_this_cpu, folio::IsolatedFolio, LoneFolio, Method, Outcome, Pair, Wait,
+    batch::Job,
+    drain_this_cpu,
+    folio::{IsolatedFolio, CHUNK},
+    LoneFolio, Method, Outcome, Pair, Wait,
 };
 use crate::{bindings, error::Result, types::Opaque};
 use core::iter;
@@ -33,7 +36,10 @@ pub(super) fn migrate(job: &mut Job<'_>, pairs: &mut [Pair], method: &Method) ->
 /// would split it, and on Linux 6.8 wait for its lock while it holds those of the folios before.
 fn migrate_together(job: &mut Job<'_>, pairs: &mut [Pair], method: &Method) -> (Outcome, usize) {
     let mut target = Target::new(job.task, None, job.node);
-    for pair in pairs.iter_mut() {
+    for (nth, pair) in (1..usize::MAX).zip(pairs.iter_mut()) {
+        if nth % CHUNK == 0 {
+            target.task.resched();
+        }
         if (pair.src.as_ref()).is_some_and(|src| src.is_large() && !target.reserve(src)) {
             pair.src = None;
             pair.outcome = Some(match target.task.found_full(job.node) {

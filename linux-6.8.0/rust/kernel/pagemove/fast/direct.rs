@@ -101,10 +101,7 @@ unsafe fn unmap_and_flush(pairs: &mut [Pair], guard: &mut MmapReadGuard<'_>) -> 
 
         // The first and the last address that were unmapped in the table that is locked.
         let (mut walker, mut first, mut last) = (guard.walker(), usize::MAX, 0);
-        for pair in window
-            .iter_mut()
-            .filter(|it| it.progress.stage == Stage::Allocated)
-        {
+        for pair in window.iter_mut().filter(|pair| pair.is(Stage::Allocated)) {
             let addr = pair.addr;
             let pte = match walker.table().and_then(|table| table.pte(addr)) {
                 Some(pte) => pte,
@@ -151,16 +148,16 @@ unsafe fn unmap(
     pte: Pte<'_>,
     held: &mut Option<NonNull<bindings::anon_vma>>,
 ) -> bool {
-    let mapped = pair.at(Stage::Allocated).filter(|(src, _)| pte.maps(src));
-    let Some(src) = mapped
-        .map(|(src, _)| src.as_ptr())
-        .filter(|_| pair.try_lock())
-    else {
-        return false;
+    let src = match pair.at(Stage::Allocated) {
+        Some((src, _)) if pte.maps(src) => src.as_ptr(),
+        _ => return false,
     };
+    if !pair.try_lock() {
+        return false;
+    }
     let mut was = bindings::pagemove_unmapped::default();
-    // SAFETY: The source is locked, and the locked PTE maps it. With no other reference, that is its
-    // only mapping, and it is not in the swap cache. With an `anon_vma`, it is anonymous.
+    // SAFETY: The source is locked, and the locked PTE maps it. With no other reference, that is
+    // its only mapping, and it is not in the swap cache. With an `anon_vma`, it is anonymous.
     let anon_vma = unsafe {
         NonNull::new(bindings::pagemove_anon_vma(src)).filter(|_| {
             pair.has_refs(1)
@@ -173,6 +170,7 @@ unsafe fn unmap(
         return false;
     };
     if pair.discard {
+        // This is the moment at which user space must be able to overwrite it.
         pair.discard = was.write && pte.table.vma().takes_stores();
     }
 
@@ -261,7 +259,6 @@ unsafe fn remap(chunk: &mut [Pair], walker: &mut Walker<'_>) {
         let Some(pte) = walker.pte(pair.addr) else {
             continue;
         };
-
         // SAFETY: The PTE is locked, and so are both folios. If it is the source's only migration
         // entry and has not changed, nor has the VMA, so all that the old PTE said still holds.
         unsafe {
@@ -278,10 +275,7 @@ unsafe fn remap(chunk: &mut [Pair], walker: &mut Walker<'_>) {
 /// Maps the copies that [`remap`] has not, and frees the sources. Returns how many have moved.
 #[inline(always)]
 fn finish(chunk: &mut [Pair], task: &mut Task) -> usize {
-    for pair in chunk
-        .iter_mut()
-        .filter(|it| it.progress.stage == Stage::TakenOver)
-    {
+    for pair in chunk.iter_mut().filter(|pair| pair.is(Stage::TakenOver)) {
         remap_by_rmap(pair, task);
     }
     release(chunk, task)

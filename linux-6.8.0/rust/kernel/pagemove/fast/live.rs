@@ -207,7 +207,8 @@ fn copy(pair: &mut Pair, task: &mut Task) {
 ///
 /// # Safety
 ///
-/// The mmap lock has been held since [`protect`], and the TLB was flushed between that and [`copy`].
+/// The mmap lock has been held since [`protect`], and the TLB was flushed between that and
+/// [`copy`].
 unsafe fn conclude(mut pairs: &mut [Pair], walker: &mut Walker<'_>) {
     let space = walker.space();
     while let Some(start) = pairs.first().map(|pair| pair.addr) {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Walking a file's reverse map once for a run of its pages. A *mapper* is a VMA that maps the file.
+//! Walking a file's reverse map once for a run of its pages. A *mapper* is a VMA that maps the
+//! file.
 
 use super::pte::Pte;
 use crate::{

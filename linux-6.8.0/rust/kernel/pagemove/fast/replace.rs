@@ -2,9 +2,9 @@
 
 //! Moving a large folio without its contents.
 //!
-//! A destination is cleared first, with no lock held. It then takes the folio's place, if user space
-//! could overwrite all of the folio and nothing else holds on to it. So no other process, file or
-//! device sees the change.
+//! A destination is cleared first, with no lock held. It then takes the folio's place, if user
+//! space could overwrite all of the folio and nothing else holds on to it. So no other process,
+//! file or device sees the change.
 
 use super::{
     alloc_large,

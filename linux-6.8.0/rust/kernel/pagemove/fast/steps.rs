@@ -81,6 +81,11 @@ pub(in crate::pagemove) struct Progress {
 }
 
 impl Pair {
+    #[inline(always)]
+    pub(super) fn is(&self, stage: Stage) -> bool {
+        self.progress.stage == stage
+    }
+
     /// Gives the idle, pending pair a destination of its source's kind and size.
     #[inline(always)]
     pub(super) fn set_destination(&mut self, dst: NewFolio) {
@@ -92,7 +97,7 @@ impl Pair {
     /// Frees a destination that was not used.
     #[inline]
     pub(super) fn free_destination(&mut self) {
-        if self.progress.stage == Stage::Allocated {
+        if self.is(Stage::Allocated) {
             (self.progress.stage, self.progress.dst) = (Stage::Idle, None);
         }
     }
@@ -100,16 +105,9 @@ impl Pair {
     /// Returns the source and the destination, if the pair is at `stage` and so has both.
     #[inline(always)]
     pub(super) fn at(&self, stage: Stage) -> Option<(&Folio, &Folio)> {
-        let has_both = self.progress.stage == stage && !matches!(stage, Stage::Idle | Stage::Moved);
-        let src = self
-            .src
-            .as_ref()
-            .map_or(ptr::null_mut(), |src| src.as_ptr());
-        let dst = self
-            .progress
-            .dst
-            .as_ref()
-            .map_or(ptr::null_mut(), |dst| dst.as_ptr());
+        let has_both = self.is(stage) && !matches!(stage, Stage::Idle | Stage::Moved);
+        let raw = |folio: Option<&Folio>| folio.map_or(ptr::null_mut(), Folio::as_ptr);
+        let (src, dst) = (raw(self.src.as_deref()), raw(self.progress.dst.as_deref()));
         // SAFETY: By the invariants of `Progress`, the pair owns both while it is borrowed.
         has_both.then(|| unsafe { (Folio::from_raw(src), Folio::from_raw(dst)) })
     }
@@ -117,9 +115,7 @@ impl Pair {
     /// Locks the source, if the pair has a destination and that takes no wait.
     #[inline(always)]
     pub(super) fn try_lock(&mut self) -> bool {
-        let locked = self
-            .at(Stage::Allocated)
-            .is_some_and(|(src, _)| src.try_lock());
+        let locked = matches!(self.at(Stage::Allocated), Some((src, _)) if src.try_lock());
         if locked {
             self.progress.stage = Stage::Locked;
         }
@@ -151,7 +147,7 @@ impl Pair {
     }
 
     /// Writes every byte of the destination: zeroes if `clear`, and else those of the source.
-    /// Returns false if the source's memory is faulty. This is the only copy.
+    /// Returns false if the source's memory is faulty. No fast way copies but through this.
     #[inline(always)]
     pub(super) fn copy(&mut self, _: &mut Task, clear: bool) -> bool {
         let unused = matches!(self.progress.stage, Stage::Allocated | Stage::Locked);
@@ -250,19 +246,16 @@ impl Pair {
 #[inline]
 pub(super) unsafe fn lru_add(pairs: &mut [Pair]) {
     // SAFETY: The folios are filled, charged, locked, and on no list.
-    gather(
-        pairs,
-        |pair| pair.for_lru(),
-        |folios, nr| unsafe { bindings::pagemove_lru_add(folios, nr) },
-    );
+    let add = |folios, nr| unsafe { bindings::pagemove_lru_add(folios as *const _, nr) };
+    gather(pairs, |pair| pair.for_lru(), add);
 }
 
-/// Frees the sources of a chunk of `pairs` that have moved, and returns how many base pages they had.
+/// Frees the sources of a chunk that have moved, and returns how many base pages they had.
 #[inline(always)]
 pub(super) fn release(pairs: &mut [Pair], _: &mut Task) -> usize {
     let (mut small, mut large) = (0usize, 0usize);
     let base_page = |pair: &mut Pair| {
-        if pair.progress.stage != Stage::Moved {
+        if !pair.is(Stage::Moved) {
             return None;
         }
         (pair.progress.stage, pair.outcome) = (Stage::Idle, Some(Outcome::Moved));

@@ -19,14 +19,15 @@ use core::{
 ///
 /// - The value owns a reference to `raw`, which has `nr_pages` pages and so nobody else can split.
 /// - It also owns the folio's LRU flag, or for hugetlb the migratable flag, which is clear.
-/// - If `ON_LIST` is set, the folio is still on its LRU list. If not, it is on no list and, unless it is a
-///   hugetlb folio, counts in `NR_ISOLATED_*`.
+/// - If `ON_LIST` is set, the folio is still on its LRU list. If not, it is on no list and, unless
+///   it is a hugetlb folio, counts in `NR_ISOLATED_*`.
 pub(in crate::pagemove) struct IsolatedFolio {
     raw: NonNull<bindings::folio>,
     nr_pages: u32,
     flags: u32,
 }
 
+// With `bool`s instead of these bits, an `Option` of the type would not be a nullable pointer.
 const HUGETLB: u32 = 1;
 const PLAIN_ANON: u32 = 2;
 const SHARED: u32 = 4;

@@ -146,7 +146,8 @@ impl MappedFolio<'_> {
         let (facts, vma) = (self.folio().facts(), self.table.raw().vma);
         // SAFETY: By the type invariants, the VMA maps the folio, and both are alive.
         let cached = || unsafe { bindings::pagemove_in_page_cache(vma, self.page.folio) };
-        // The allocator holds back a poisoned base page, but not one in a large folio that is freed.
+        // The allocator holds back a poisoned base page, but not one in a large folio that is
+        // freed.
         match facts.anon {
             _ if facts.poisoned => false,
             true => !facts.subpool,

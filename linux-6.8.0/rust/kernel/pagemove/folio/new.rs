@@ -102,9 +102,9 @@ impl Task {
 
     /// Allocates a destination for the large folio `src`, which has `1 << order` pages.
     ///
-    /// Without the permit it takes only a block that is free, and no hugetlb folio. Compaction waits
-    /// while many of a node's pages are isolated, so tasks that held batches could wait for each
-    /// other for ever.
+    /// Without the permit it takes only a block that is free, and no hugetlb folio. Compaction
+    /// waits while many of a node's pages are isolated, so tasks that held batches could wait for
+    /// each other for ever.
     pub(in crate::pagemove) fn alloc_large(
         &mut self,
         permit: Option<&mut WaitPermit>,

@@ -98,7 +98,6 @@ impl<'a> Target<'a> {
         let (false, Some(spares)) = (src.is_hugetlb(), self.spares.get_mut(order as usize)) else {
             return false;
         };
-        self.task.resched();
         let dst = self.task.alloc_large(permit, self.node, src, order, false);
         dst.map(|dst| spares.push(dst)).is_some()
     }
