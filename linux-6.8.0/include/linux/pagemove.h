@@ -217,12 +217,12 @@ bool pagemove_may_move_all(void);
 bool pagemove_resched(void);
 void pagemove_nap(u32 usecs);
 u32 pagemove_nr_nodes(void);
-bool pagemove_node_has_memory(int nid);
-bool pagemove_node_isset(int nid, const nodemask_t *nodes);
+int pagemove_check_node(int nid, const nodemask_t *allowed);
 
 /* mm/pagemove/vma.c */
 bool pagemove_find_vma(struct mm_struct *mm, uintptr_t addr, struct pagemove_vma *found);
-struct pagemove_vma_facts pagemove_describe_vma(struct vm_area_struct *vma, uintptr_t addr);
+void pagemove_describe_vma(struct vm_area_struct *vma, uintptr_t addr,
+			   struct pagemove_vma_facts *facts);
 bool pagemove_keys_allow(struct vm_area_struct *vma, bool write);
 enum pagemove_cached pagemove_cached_at(struct address_space *mapping, size_t index);
 int pagemove_handle_fault(struct vm_area_struct *vma, uintptr_t addr,

@@ -9,7 +9,7 @@ use crate::{hash::HashTable, round::Round};
 use core::ops::Range;
 use kernel::{
     error::Result,
-    pagemove::{AddressSpace, MappedFolio, Targets, Task, PAGE_SIZE},
+    pagemove::{AddressSpace, MappedFolio, Task, PAGE_SIZE},
 };
 
 pub(crate) struct Discard {
@@ -34,10 +34,13 @@ impl Discard {
     #[inline(never)] // Likewise.
     pub(crate) fn start_round(&mut self, space: &AddressSpace, round: &Round<'_>) -> Result {
         self.named.clear()?;
-        let mut targets = Targets::default();
+        let mut checked = None;
         for entry in 0..round.len() {
             let (addr, target) = round.get(entry)?;
-            let valid = round.state(entry)?.is_open() && targets.check(space, target).is_ok();
+            if checked != Some(target) {
+                checked = space.target(target).ok().map(|_| target);
+            }
+            let valid = checked.is_some() && round.state(entry)?.is_open();
             if valid && self.named.get(addr / PAGE_SIZE)?.is_none() {
                 self.named.insert(addr / PAGE_SIZE, ())?;
             }

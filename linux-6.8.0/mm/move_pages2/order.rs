@@ -16,11 +16,12 @@ pub(crate) const MANY: usize = 4;
 
 /// Returns whether `keys` go down often enough for grouping to pay.
 #[inline]
-pub(crate) fn is_shuffled(keys: impl Iterator<Item = usize>) -> bool {
-    let (_, falls) = keys.fold((0, 0usize), |(before, falls), key| {
-        (key, falls.wrapping_add(usize::from(key < before)))
-    });
-    falls >= MANY
+pub(crate) fn is_shuffled(mut keys: impl Iterator<Item = usize>) -> bool {
+    let step = |(before, falls): (usize, usize), key: usize| {
+        let falls = falls.wrapping_add(usize::from(key < before));
+        (falls < MANY).then_some((key, falls))
+    };
+    keys.try_fold((0, 0), step).is_none()
 }
 
 /// Returns enough of `all` for [`is_shuffled`]: the first few, and then both ends of every 16.

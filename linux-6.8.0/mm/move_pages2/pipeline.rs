@@ -52,12 +52,11 @@ pub(crate) fn run<'a>(
         round.group(task, TABLE_PAGES)?;
         pipeline.place(task, round, &mut tally.ways)?;
 
-        let add = |sum: usize, status: &i32| sum.wrapping_add(usize::from(*status < 0));
-        let (mut failed, mut in_place) = (round.states.iter().fold(0, add), pipeline.scan.in_place);
-        if failed > 0 {
-            let arrived = recheck(task, request.space, round)?;
-            (failed, in_place) = (failed.wrapping_sub(arrived), in_place.wrapping_add(arrived));
-        }
+        let (failed, arrived) = match round.states.iter().any(|&status| status < 0) {
+            true => recheck(task, request.space, round)?,
+            false => (0, 0),
+        };
+        let in_place = pipeline.scan.in_place.wrapping_add(arrived);
         let permit = pipeline.queues.permit().ok_or(BUG)?;
         round.ungroup()?;
         source.write(task, permit, &round.states)?;
@@ -88,7 +87,8 @@ impl Pipeline<'_> {
         self.large.start_round();
         let mut next = 0;
         while next < round.len() {
-            let (stop, obstacle) = self.scan.window(task, round, &mut self.queues, next)?;
+            let stop = self.scan.window(task, round, &mut self.queues, next)?;
+            let obstacle = self.scan.obstacle.take();
             if stop != next {
                 self.scan.waits.progress();
             }

@@ -85,16 +85,20 @@ pub(crate) fn populate(
     while next < round.len() {
         task.checkpoint()?;
         let mut guard = space.read(task)?;
-        let found;
-        let left = next..round.len();
-        (next, found) = walk(
+        let (left, mut found) = (next..round.len(), None);
+        next = walk(
             &mut guard,
             round,
             left,
             State::is_open,
-            |walker, round, run| match run.entries.start == last.entry && last.done >= MOST_FAULTS {
-                true => Ok(None),
-                false => find_gap(walker, round, run, may_wait),
+            |walker, round, run| {
+                if run.entries.start != last.entry || last.done < MOST_FAULTS {
+                    found = find_gap(walker, round, run, may_wait)?;
+                }
+                if found.is_some() {
+                    run.stop();
+                }
+                Ok(())
             },
         )?;
         let Some((addr, node, gap)) = found else {

@@ -81,13 +81,20 @@ impl<'a> Queues<'a> {
     /// Returns the number of a queue that is not empty.
     #[inline]
     pub(crate) fn any(&self) -> Option<usize> {
-        (self.batches.in_use() > 0).then(|| self.find(|batch| batch.node().is_some()))?
+        match self.batches.in_use() {
+            0 => None,
+            _ => self.find(|batch| batch.node().is_some()),
+        }
     }
 
     #[inline(always)]
     fn find(&self, wanted: impl Fn(&Batch<'_>) -> bool) -> Option<usize> {
-        let mut all = (0..usize::MAX).zip(self.batches.iter());
-        all.find(|(_, batch)| wanted(batch)).map(|(queue, _)| queue)
+        for queue in 0..self.batches.len() {
+            if wanted(self.batches.get(queue)?) {
+                return Some(queue);
+            }
+        }
+        None
     }
 
     /// Lets `entries` follow an earlier entry, if that has queued the isolated `folio` for `node`.
@@ -120,13 +127,12 @@ impl<'a> Queues<'a> {
         if let Some(queue) = (alone || self.closed).then(|| self.any()).flatten() {
             return Err(Need::Migration(queue));
         }
-        for (queue, batch) in (0..usize::MAX).zip(self.batches.iter()) {
-            if batch.node() == Some(node) {
-                let fits = batch.nr_pages().wrapping_add(nr_pages) <= self.method.batch;
-                return fits.then_some(queue).ok_or(Need::Migration(queue));
-            }
+        let own = self.find(|batch| batch.node() == Some(node));
+        match own.and_then(|queue| Some((queue, self.batches.get(queue)?.nr_pages()))) {
+            Some((queue, has)) if has.wrapping_add(nr_pages) <= self.method.batch => Ok(queue),
+            Some((queue, _)) => Err(Need::Migration(queue)),
+            None => self.find(|batch| batch.node().is_none()).ok_or(Need::Queue),
         }
-        self.find(|batch| batch.node().is_none()).ok_or(Need::Queue)
     }
 
     /// Isolates `folio` into the `queue` that was chosen for it. Returns false if it can't be.

@@ -14,20 +14,21 @@ use kernel::{
     pagemove::{AddressSpace, Task},
 };
 
-/// Corrects the failures that the page tables contradict. Returns how many are no failure.
+/// Corrects the failures that the page tables contradict. Returns how many failures are left, and
+/// how many were none.
 #[inline(never)] // A call that doesn't need it should not pay for its frame.
 pub(crate) fn recheck(
     task: &mut Task,
     space: &AddressSpace,
     round: &mut Round<'_>,
-) -> Result<usize> {
+) -> Result<(usize, usize)> {
     let (mut left, mut arrived) = (0..round.len(), 0usize);
     while !left.is_empty() {
         task.checkpoint()?;
         let (guard, picks) = (&mut space.read(task)?, State::has_failed);
-        (left.start, _) = walk::<()>(guard, round, left.clone(), picks, |walker, round, run| {
+        left.start = walk(guard, round, left.clone(), picks, |walker, round, run| {
             let Some(folio) = run.node.ok().and_then(|_| walker.lookup(run.addr).ok()) else {
-                return Ok(None);
+                return Ok(());
             };
             run.extend(round, &folio)?;
             folio.repair();
@@ -38,8 +39,9 @@ pub(crate) fn recheck(
                 // It came too late for this call.
                 round.set(run.entries.clone(), State::failed(EBUSY))?;
             }
-            Ok(None)
+            Ok(())
         })?;
     }
-    Ok(arrived)
+    let count = |sum: usize, &status: &i32| sum.wrapping_add(usize::from(status < 0));
+    Ok((round.states.iter().fold(0, count), arrived))
 }

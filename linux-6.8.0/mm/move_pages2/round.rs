@@ -228,17 +228,25 @@ impl<'a> Round<'a> {
     /// Puts the entries back into the source's order, with the states that they have now.
     #[inline]
     pub(crate) fn ungroup(&mut self) -> Result {
-        let Some(mut displaced) = self.displaced.take() else {
-            return Ok(());
-        };
+        self.displaced
+            .take()
+            .map_or(Ok(()), |mut displaced| self.restore(&mut displaced))
+    }
+
+    #[inline(never)] // A call that doesn't need it should not pay for its frame.
+    fn restore(&mut self, displaced: &mut [Displaced]) -> Result {
         for (entry, &state) in displaced.iter_mut().zip(self.states.iter()) {
             entry.state = state;
         }
+        let len = displaced.len();
+        let addrs = self.addrs.get_mut(..len).ok_or(BUG)?;
+        let targets = self.targets.get_mut(..len).ok_or(BUG)?;
+        let states = self.states.get_mut(..len).ok_or(BUG)?;
         for entry in displaced.iter() {
             let at = entry.origin as usize;
-            *self.addrs.get_mut(at).ok_or(BUG)? = entry.addr;
-            *self.targets.get_mut(at).ok_or(BUG)? = entry.target;
-            *self.states.get_mut(at).ok_or(BUG)? = entry.state;
+            *addrs.get_mut(at).ok_or(BUG)? = entry.addr;
+            *targets.get_mut(at).ok_or(BUG)? = entry.target;
+            *states.get_mut(at).ok_or(BUG)? = entry.state;
         }
         Ok(())
     }

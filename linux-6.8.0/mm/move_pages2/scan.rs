@@ -3,7 +3,7 @@
 //! Looking entries up, and either answering them or queueing them.
 //!
 //! The scan holds a page table lock, so it can't migrate, allocate or wait. Where an entry needs
-//! one of those first, the scan stops at it and returns an [`Obstacle`].
+//! one of those first, the scan stops at it and reports an [`Obstacle`].
 
 use crate::{
     discard::Discard,
@@ -34,23 +34,9 @@ pub(crate) enum Obstacle {
     Large(u32),
 }
 
-/// What became of a run of entries: it is answered or queued, or else something is in its way.
-type Step = Result<Option<Obstacle>>;
-
 #[inline]
-fn fail(round: &mut Round<'_>, run: &Run, error: Error) -> Step {
-    round
-        .set(run.entries.clone(), State::failed(error))
-        .map(|()| None)
-}
-
-/// Fails `run` unless there is a `remedy`.
-#[inline]
-fn unavailable(round: &mut Round<'_>, run: &Run, remedy: Option<Remedy>) -> Step {
-    match remedy {
-        Some(remedy) => Ok(Some(Obstacle::Unavailable(remedy))),
-        None => fail(round, run, EBUSY),
-    }
+fn fail(round: &mut Round<'_>, run: &Run, error: Error) -> Result {
+    round.set(run.entries.clone(), State::failed(error))
 }
 
 pub(crate) struct Scan<'a> {
@@ -64,6 +50,8 @@ pub(crate) struct Scan<'a> {
     pub(crate) no_room: Option<Node>,
     /// How many entries of this round were found on their target.
     pub(crate) in_place: usize,
+    /// What has ended the last window early.
+    pub(crate) obstacle: Option<Obstacle>,
 }
 
 impl<'a> Scan<'a> {
@@ -77,6 +65,7 @@ impl<'a> Scan<'a> {
             failures: Failures::default(),
             no_room: None,
             in_place: 0,
+            obstacle: None,
         }
     }
 
@@ -90,8 +79,7 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Deals with the window from `first` on. Returns the entry at which it stopped, and what
-    /// stands in that one's way.
+    /// Deals with the window from `first` on. Returns the entry at which it has ended.
     #[inline(never)] // Its locals must not stay on the stack under reclaim.
     pub(crate) fn window(
         &mut self,
@@ -99,7 +87,7 @@ impl<'a> Scan<'a> {
         round: &mut Round<'_>,
         queues: &mut Queues<'_>,
         first: Entry,
-    ) -> Result<(Entry, Option<Obstacle>)> {
+    ) -> Result<Entry> {
         self.no_room = self.no_room.filter(|&node| !task.finds_room(node, false));
         let (mut guard, entries) = (self.request.space.read(task)?, first..round.len());
         let stop = walk(
@@ -122,24 +110,18 @@ impl<'a> Scan<'a> {
         round: &mut Round<'_>,
         queues: &mut Queues<'_>,
         run: &mut Run,
-    ) -> Step {
+    ) -> Result {
         let node = match run.node {
             Ok(node) => node,
             Err(error) => return fail(round, run, error),
         };
         match walker.lookup(run.addr) {
             Ok(folio) if !folio.is_large() => self.admit(round, queues, &folio, run, node),
-            Ok(folio) => {
-                // The copy lets the compiler keep the run of a base page in registers.
-                let mut all = run.clone();
-                let step = self.admit_large(round, queues, folio, &mut all, node);
-                run.entries = all.entries;
-                step
-            }
-            Err(NoFolio::Migrating) => unavailable(round, run, self.waits.for_migrating()),
+            Ok(folio) => self.admit_large(round, queues, folio, run, node),
+            Err(NoFolio::Migrating) => self.unavailable(round, run, self.waits.for_migrating()),
             Err(NoFolio::Unmovable) => fail(round, run, EFAULT),
             Err(NoFolio::Absent) => match self.waits.for_absent(walker, run.addr) {
-                Ok(remedy) => unavailable(round, run, Some(remedy)),
+                Ok(remedy) => self.unavailable(round, run, Some(remedy)),
                 Err(error) => fail(round, run, error),
             },
         }
@@ -153,9 +135,9 @@ impl<'a> Scan<'a> {
         folio: MappedFolio<'_>,
         run: &mut Run,
         node: Node,
-    ) -> Step {
+    ) -> Result {
         if self.large.is_none() {
-            return Ok(Some(Obstacle::Large(folio.nr_pages() as u32)));
+            return self.block(run, Obstacle::Large(folio.nr_pages() as u32));
         }
         run.extend(round, &folio)?;
         self.admit(round, queues, &folio, run, node)
@@ -168,23 +150,24 @@ impl<'a> Scan<'a> {
         round: &mut Round<'_>,
         queues: &mut Queues<'_>,
         folio: &MappedFolio<'_>,
-        run: &Run,
+        run: &mut Run,
         node: Node,
-    ) -> Step {
+    ) -> Result {
         // This comes first because a queued folio is not where it is going to be.
         if folio.is_isolated() {
             match queues.follow(round, folio, run.entries.clone(), node)? {
-                Ok(true) => return Ok(None),
+                Ok(true) => return Ok(()),
                 Ok(false) => {}
-                Err(need) => return Ok(Some(Obstacle::Queues(need))),
+                Err(need) => return self.block(run, Obstacle::Queues(need)),
             }
         }
         if folio.nid() == node.id() {
-            let len = run.entries.end.wrapping_sub(run.entries.start);
-            self.in_place = self.in_place.wrapping_add(len as usize);
-            return round
-                .set(run.entries.clone(), State(node.id()))
-                .map(|()| None);
+            if !folio.is_large() {
+                self.in_place = self.in_place.wrapping_add(1);
+                return round.set_one(run.entries.start, State(node.id()));
+            }
+            self.in_place = self.in_place.wrapping_add(run.entries.len());
+            return round.set(run.entries.clone(), State(node.id()));
         }
         if let Some(error) = self.request.rights.refusal(folio) {
             return fail(round, run, error);
@@ -194,7 +177,7 @@ impl<'a> Scan<'a> {
             _ if !folio.is_large() => retry && self.request.may_wait(),
             Some(Err(error)) => return fail(round, run, error),
             _ => match self.failures.of(folio, node)? {
-                Some(state) => return round.set(run.entries.clone(), state).map(|()| None),
+                Some(state) => return round.set(run.entries.clone(), state),
                 None => retry || self.large_goes_alone(folio),
             },
         };
@@ -203,7 +186,7 @@ impl<'a> Scan<'a> {
         }
         let queue = match queues.choose(node, folio.nr_pages(), alone) {
             Ok(queue) => queue,
-            Err(need) => return Ok(Some(Obstacle::Queues(need))),
+            Err(need) => return self.block(run, Obstacle::Queues(need)),
         };
 
         // Another attempt is in vain for as long as that reference stays.
@@ -212,7 +195,7 @@ impl<'a> Scan<'a> {
             if remedy.is_none() && folio.is_large() {
                 self.failures.add(folio, node, State::failed(EBUSY))?;
             }
-            return unavailable(round, run, remedy);
+            return self.unavailable(round, run, remedy);
         }
         let discarded = match &self.discard {
             Some(discard) => discard.start_of(folio)?,
@@ -225,8 +208,29 @@ impl<'a> Scan<'a> {
             tag: run.entries.clone(),
         };
         match queues.push(queue, folio, node, how)? {
-            true => Ok(None),
-            false => unavailable(round, run, self.waits.for_unisolated(folio)),
+            true => Ok(()),
+            false => self.unavailable(round, run, self.waits.for_unisolated(folio)),
+        }
+    }
+
+    #[inline]
+    fn block(&mut self, run: &mut Run, obstacle: Obstacle) -> Result {
+        self.obstacle = Some(obstacle);
+        run.stop();
+        Ok(())
+    }
+
+    /// Fails `run` unless there is a `remedy`.
+    #[inline]
+    fn unavailable(
+        &mut self,
+        round: &mut Round<'_>,
+        run: &mut Run,
+        remedy: Option<Remedy>,
+    ) -> Result {
+        match remedy {
+            Some(remedy) => self.block(run, Obstacle::Unavailable(remedy)),
+            None => fail(round, run, EBUSY),
         }
     }
 

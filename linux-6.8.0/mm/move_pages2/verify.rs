@@ -49,7 +49,7 @@ pub(crate) fn verify(
         task.checkpoint()?;
         let picks = |state: State| state.outcome().is_some();
         let guard = &mut space.read(task)?;
-        (left.start, _) = walk::<()>(guard, round, left.clone(), picks, |walker, round, run| {
+        left.start = walk(guard, round, left.clone(), picks, |walker, round, run| {
             let outcome = run.state.outcome().ok_or(BUG)?;
             let state = match walker.lookup(run.addr) {
                 Ok(folio) => {
@@ -71,7 +71,7 @@ pub(crate) fn verify(
             if state.is_open() {
                 again.get_or_insert(run.entries.start);
             }
-            round.set(run.entries.clone(), state).map(|()| None)
+            round.set(run.entries.clone(), state)
         })?;
     }
     Ok(again)

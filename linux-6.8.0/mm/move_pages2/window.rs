@@ -6,17 +6,17 @@
 //! process's own `mmap()` never waits for long.
 
 use crate::{
-    round::{Entry, Round},
+    errors::BUG,
+    round::{Entry, Round, NO_NODE},
     state::State,
 };
 use core::ops::Range;
 use kernel::{
-    error::Result,
-    pagemove::{MappedFolio, MmapReadGuard, Node, Targets, Walker, WINDOW},
+    error::{code::ENODEV, Result},
+    pagemove::{MappedFolio, MmapReadGuard, Node, Walker, WINDOW},
 };
 
 /// One entry, or neighbouring entries in the same state that send one folio to one target.
-#[derive(Clone)]
 pub(crate) struct Run {
     pub(crate) entries: Range<Entry>,
     /// The address of the first.
@@ -30,6 +30,23 @@ pub(crate) struct Run {
 }
 
 impl Run {
+    /// Becomes the next entry, unless the round lacks that.
+    #[inline(never)] // Inlined, it would take the registers that the lookup needs.
+    fn advance(&mut self, round: &Round<'_>) -> Option<()> {
+        let entry = self.entries.end;
+        self.state = round.state(entry).ok()?;
+        self.addr = *round.addrs.get(entry as usize)?;
+        self.target = *round.targets.get(entry as usize)?;
+        self.entries = entry..entry.wrapping_add(1);
+        Some(())
+    }
+
+    /// Ends the walk before this run.
+    #[inline]
+    pub(crate) fn stop(&mut self) {
+        self.limit = self.entries.start;
+    }
+
     /// Takes in the following entries that need no lookup of their own, because they would find the
     /// same `folio` as the first has.
     #[inline(always)]
@@ -71,41 +88,37 @@ fn end_of_folio(
 }
 
 /// Goes through the first window of `entries`, and calls `visit` for each whose state it `picks`.
-/// That may extend the run, and stops the walk by returning something.
-///
-/// Returns the entry at which it stopped, and what stopped it before the window's end.
+/// That may extend the run, or stop the walk. Returns the entry at which the walk has ended.
 #[inline(always)]
-pub(crate) fn walk<Stop>(
+pub(crate) fn walk(
     guard: &mut MmapReadGuard<'_>,
     round: &mut Round<'_>,
     entries: Range<Entry>,
     picks: impl Fn(State) -> bool,
-    mut visit: impl FnMut(&mut Walker<'_>, &mut Round<'_>, &mut Run) -> Result<Option<Stop>>,
-) -> Result<(Entry, Option<Stop>)> {
+    mut visit: impl FnMut(&mut Walker<'_>, &mut Round<'_>, &mut Run) -> Result,
+) -> Result<Entry> {
     let limit = entries
         .start
         .saturating_add(WINDOW as Entry)
         .min(entries.end);
-    let (mut left, mut targets) = (entries.start..limit, Targets::default());
-    let mut walker = guard.walker();
-    while let Some(entry) = left.next() {
-        let state = round.state(entry)?;
-        if !picks(state) {
+    let mut run = Run {
+        entries: entries.start..entries.start,
+        addr: 0,
+        target: NO_NODE,
+        node: Err(ENODEV),
+        state: State::FRESH,
+        limit,
+    };
+    let (mut walker, mut checked) = (guard.walker(), NO_NODE);
+    while run.entries.end < run.limit {
+        run.advance(round).ok_or(BUG)?;
+        if !picks(run.state) {
             continue;
         }
-        let (addr, target) = round.get(entry)?;
-        let run = &mut Run {
-            entries: entry..left.start,
-            node: targets.check(walker.space(), target),
-            addr,
-            target,
-            state,
-            limit,
-        };
-        if let Some(stop) = visit(&mut walker, round, run)? {
-            return Ok((entry, Some(stop)));
+        if run.target != checked {
+            (checked, run.node) = (run.target, walker.space().target(run.target));
         }
-        left.start = run.entries.end;
+        visit(&mut walker, round, &mut run)?;
     }
-    Ok((limit, None))
+    Ok(run.limit)
 }

@@ -97,7 +97,22 @@ void pagemove_remove_migration_ptes(struct folio *src, struct folio *dst)
 	remove_migration_ptes(src, dst, 0);
 }
 
-/* These unlock and free isolated folios that have been replaced. */
+/* Unlocks and frees an isolated folio of any size that has been replaced. */
+void pagemove_release(struct folio *src)
+{
+	folio_unlock(src);
+	count_vm_events(PGMIGRATE_SUCCESS, folio_nr_pages(src));
+	if (folio_test_large(src) && folio_test_hugetlb(src)) {
+		folio_putback_hugetlb(src);
+		return;
+	}
+
+	count_vm_events(THP_MIGRATION_SUCCESS, folio_test_pmd_mappable(src));
+	count_isolated(src, -1);
+	folio_put(src);
+}
+
+/* The same for several base pages, which share the allocator's locks. */
 void pagemove_release_pages(struct folio **folios, size_t nr)
 {
 	for (size_t i = 0; i < nr; i++)
@@ -106,23 +121,6 @@ void pagemove_release_pages(struct folio **folios, size_t nr)
 		len = run_of(folios + i, nr - i, BIT(PG_swapbacked));
 		count_isolated(folios[i], -len);
 	}
-	if (nr == 1)
-		folio_put(folios[0]);
-	else
-		release_pages(folios, nr);
+	release_pages(folios, nr);
 	count_vm_events(PGMIGRATE_SUCCESS, nr);
-}
-
-void pagemove_release_large(struct folio *src)
-{
-	folio_unlock(src);
-	count_vm_events(PGMIGRATE_SUCCESS, folio_nr_pages(src));
-	if (folio_test_hugetlb(src)) {
-		folio_putback_hugetlb(src);
-		return;
-	}
-
-	count_vm_events(THP_MIGRATION_SUCCESS, folio_test_pmd_mappable(src));
-	count_isolated(src, -1);
-	folio_put(src);
 }

@@ -58,12 +58,10 @@ u32 pagemove_nr_nodes(void)
 	return nr_node_ids;
 }
 
-bool pagemove_node_has_memory(int nid)
+/* Returns 0, or the errno of move_pages() for that target. */
+int pagemove_check_node(int nid, const nodemask_t *allowed)
 {
-	return nid >= 0 && nid < MAX_NUMNODES && node_state(nid, N_MEMORY);
-}
-
-bool pagemove_node_isset(int nid, const nodemask_t *nodes)
-{
-	return node_isset(nid, *nodes);
+	if (nid < 0 || nid >= MAX_NUMNODES || !node_state(nid, N_MEMORY))
+		return -ENODEV;
+	return node_isset(nid, *allowed) ? 0 : -EACCES;
 }

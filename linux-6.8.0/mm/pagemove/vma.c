@@ -21,8 +21,8 @@ bool pagemove_find_vma(struct mm_struct *mm, uintptr_t addr, struct pagemove_vma
 	return true;
 }
 
-static void describe_file(struct vm_area_struct *vma, unsigned long addr,
-			  struct pagemove_vma_facts *facts)
+static noinline void describe_file(struct vm_area_struct *vma, unsigned long addr,
+				   struct pagemove_vma_facts *facts)
 {
 	struct inode *inode = vma->vm_file->f_mapping->host;
 	unsigned int seals;
@@ -50,21 +50,22 @@ static void describe_file(struct vm_area_struct *vma, unsigned long addr,
 			IS_APPEND(inode);
 }
 
-struct pagemove_vma_facts pagemove_describe_vma(struct vm_area_struct *vma, uintptr_t addr)
+void pagemove_describe_vma(struct vm_area_struct *vma, uintptr_t addr,
+			   struct pagemove_vma_facts *facts)
 {
-	struct pagemove_vma_facts facts = {
+	*facts = (struct pagemove_vma_facts){
 		.anon = vma_is_anonymous(vma),
 		.accessible = vma_is_accessible(vma),
 		.write = vma->vm_flags & VM_WRITE,
 		.shared = vma->vm_flags & VM_SHARED,
 		.shadow_stack = vma->vm_flags & VM_SHADOW_STACK,
-		.uffd_supplies = userfaultfd_missing(vma) || userfaultfd_minor(vma),
-		.uffd_protects = userfaultfd_wp(vma) || userfaultfd_rwp(vma),
 	};
-
+	if (userfaultfd_armed(vma)) {
+		facts->uffd_supplies = userfaultfd_missing(vma) || userfaultfd_minor(vma);
+		facts->uffd_protects = userfaultfd_wp(vma) || userfaultfd_rwp(vma);
+	}
 	if (vma->vm_file)
-		describe_file(vma, addr, &facts);
-	return facts;
+		describe_file(vma, addr, facts);
 }
 
 /* The current thread's protection keys. They don't apply to another process's VMA. */

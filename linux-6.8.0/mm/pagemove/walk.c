@@ -32,6 +32,16 @@ static noinline bool lock_hugetlb(struct vm_area_struct *vma, unsigned long addr
 	return true;
 }
 
+/* For a PMD that had no PTE table just now. If it is split meanwhile, it has one after all. */
+static noinline bool lock_huge_pmd(pmd_t *pmd, struct pagemove_table *table)
+{
+	table->ptl = pmd_trans_huge_lock(pmd, table->vma);
+	table->huge = table->ptl;
+	table->entry = table->huge ? (void *)pmd :
+		       pte_offset_map_lock(table->vma->vm_mm, pmd, table->start, &table->ptl);
+	return table->entry;
+}
+
 /* Returns false, with nothing locked, if no table covers @addr. May sleep. */
 bool pagemove_table_lock(struct pagemove_vma *found, uintptr_t addr, struct pagemove_table *table)
 {
@@ -45,27 +55,19 @@ bool pagemove_table_lock(struct pagemove_vma *found, uintptr_t addr, struct page
 
 	table->start = max(addr & PMD_MASK, vma->vm_start);
 	table->end = min((addr & PMD_MASK) + PMD_SIZE, vma->vm_end);
-	if (!found->pmds || (addr ^ found->pmds_addr) & PUD_MASK) {
+	if (found->pmds && !((addr ^ found->pmds_addr) & PUD_MASK)) {
+		pmd = found->pmds + pmd_index(addr);
+	} else {
+		found->pmds_addr = addr;
 		pmd = mm_find_pmd(vma->vm_mm, addr);
+		found->pmds = pmd ? PTR_ALIGN_DOWN(pmd, PAGE_SIZE) : NULL;
 		if (!pmd)
 			return false;
-		found->pmds = pmd - pmd_index(addr);
-		found->pmds_addr = addr;
 	}
-	pmd = found->pmds + pmd_index(addr);
 
-	/* This fails for a huge PMD. If that is split before it is locked, it works again. */
 	table->huge = false;
-	table->entry = pte_offset_map_lock(vma->vm_mm, pmd, table->start, &table->ptl);
-	if (table->entry)
-		return true;
-	table->ptl = pmd_trans_huge_lock(pmd, vma);
-	table->huge = table->ptl;
-	if (table->huge)
-		table->entry = pmd;
-	else
-		table->entry = pte_offset_map_lock(vma->vm_mm, pmd, table->start, &table->ptl);
-	return table->entry;
+	table->entry = pte_offset_map_lock(table->vma->vm_mm, pmd, table->start, &table->ptl);
+	return table->entry || lock_huge_pmd(pmd, table);
 }
 
 void pagemove_table_unlock(const struct pagemove_table *table)
@@ -91,9 +93,25 @@ static bool is_isolated(struct folio *folio, bool hugetlb)
 	return !folio_test_lru(folio);
 }
 
-/* @page is mapped at @addr. */
+/* The rest of describe(), for any folio but a base page that has no reference but its PTE's. */
+static noinline int describe_more(const struct pagemove_table *table, struct page *page,
+				  struct pagemove_page *found)
+{
+	struct folio *folio = found->folio;
+
+	found->start -= folio_page_idx(folio, page) * PAGE_SIZE;
+	found->nr_pages = folio_nr_pages(folio);
+	found->plain_anon = is_plain_anon(folio);
+	found->hugetlb = is_vm_hugetlb_page(table->vma);
+	found->shared |= mapped_shared(folio, page);
+	found->pinned = folio_maybe_dma_pinned(folio);
+	found->isolated = is_isolated(folio, found->hugetlb);
+	return is_zero_pfn(page_to_pfn(page)) ? -EFAULT : 0;
+}
+
+/* @page is mapped at found->start. */
 static __always_inline int describe(const struct pagemove_table *table, struct page *page,
-				    unsigned long addr, struct pagemove_page *found)
+				    struct pagemove_page *found)
 {
 	struct folio *folio = page ? page_folio(page) : NULL;
 
@@ -103,21 +121,13 @@ static __always_inline int describe(const struct pagemove_table *table, struct p
 		return -ENOENT;
 
 	found->folio = folio;
-	found->start = addr & PAGE_MASK;
 	found->nr_pages = 1;
 	found->nid = folio_nid(folio);
-	found->plain_anon = is_plain_anon(folio);
-	/* The rest is false for a base page that has no reference but its PTE's. */
-	if (!folio_test_large(folio) && folio_ref_count(folio) == 1)
-		return 0;
-
-	found->start -= folio_page_idx(folio, page) * PAGE_SIZE;
-	found->nr_pages = folio_nr_pages(folio);
-	found->hugetlb = is_vm_hugetlb_page(table->vma);
-	found->shared |= mapped_shared(folio, page);
-	found->pinned = folio_maybe_dma_pinned(folio);
-	found->isolated = is_isolated(folio, found->hugetlb);
-	return is_zero_pfn(page_to_pfn(page)) ? -EFAULT : 0;
+	if (folio_test_large(folio) || folio_ref_count(folio) != 1)
+		return describe_more(table, page, found);
+	/* The swap cache would hold a reference. */
+	found->plain_anon = folio_test_anon(folio) && !folio_test_ksm(folio);
+	return 0;
 }
 
 static noinline int read_huge(const struct pagemove_table *table, struct pagemove_page *found)
@@ -143,7 +153,8 @@ static noinline int read_huge(const struct pagemove_table *table, struct pagemov
 		/* Only PMD tables have a share count. */
 		found->shared = table->end - addr == PMD_SIZE && hugetlb_pmd_shared(table->entry);
 	}
-	return describe(table, page, addr, found);
+	found->start = addr;
+	return describe(table, page, found);
 }
 
 /*
@@ -166,7 +177,8 @@ int pagemove_table_read(const struct pagemove_table *table, uintptr_t addr,
 	if (!pte_present(pte))
 		return why_not_present(pte);
 	found->write = pte_write(pte);
-	return describe(table, vm_normal_page(table->vma, addr, pte), addr, found);
+	found->start = addr & PAGE_MASK;
+	return describe(table, vm_normal_page(table->vma, addr, pte), found);
 }
 
 /* How many of @addrs, from the first on, are PTEs of @table that map what was @found likewise. */

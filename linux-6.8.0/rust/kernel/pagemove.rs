@@ -62,7 +62,7 @@ pub use drain::{drain_this_cpu, Drain};
 pub use fault::Fault;
 pub use fixed_vec::{Arena, FixedVec};
 pub use folio::{FolioId, LoneFolio, MappedFolio, Wait};
-pub use node::{Node, Targets};
+pub use node::Node;
 pub use pair::{Move, Outcome, Pair};
 pub use space::{AddressSpace, MmapReadGuard};
 pub use split::{split_without_faults, Split};

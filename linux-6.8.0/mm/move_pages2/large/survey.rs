@@ -135,20 +135,21 @@ impl Survey<'_> {
                 state.is_open()
             }
         };
-        walk(
+        let mut remedy = None;
+        let stop = walk(
             guard,
             round,
             first..round.len(),
             picks,
             |walker, round, run| {
                 if run.node.is_err() {
-                    return Ok(None);
+                    return Ok(());
                 }
                 // No entry without a folio is left for the scan, which might find a large one
                 // there.
-                let remedy = match walker.lookup(run.addr) {
+                let missing = match walker.lookup(run.addr) {
                     Ok(folio) if !folio.is_large() || reported && folio.nid() != run.target => {
-                        return Ok(None)
+                        return Ok(())
                     }
                     Ok(folio) => {
                         run.extend(round, &folio)?;
@@ -159,18 +160,23 @@ impl Survey<'_> {
                             start: folio.span().start,
                             reported,
                         };
-                        return self.conflicts.add_run(found).map(|()| None);
+                        return self.conflicts.add_run(found);
                     }
                     Err(NoFolio::Absent) => waits.for_absent(walker, run.addr),
                     Err(NoFolio::Unmovable) => Err(EFAULT),
                     Err(NoFolio::Migrating) => waits.for_migrating().ok_or(EBUSY),
                 };
-                if let Err(error) = remedy {
-                    round.set(run.entries.clone(), State::failed(error))?;
+                match missing {
+                    Ok(found) => {
+                        remedy = Some(found);
+                        run.stop();
+                        Ok(())
+                    }
+                    Err(error) => round.set(run.entries.clone(), State::failed(error)),
                 }
-                Ok(remedy.ok())
             },
-        )
+        )?;
+        Ok((stop, remedy))
     }
 
     /// Returns where the `folio` that was found at `addr` is noted, and notes it if it is new.

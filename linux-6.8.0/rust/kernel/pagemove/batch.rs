@@ -110,13 +110,14 @@ impl<'a> Batches<'a> {
     /// Adds an empty batch with room for `capacity` folios.
     #[inline]
     pub fn add(&mut self, arena: &mut Arena<'a>, task: &mut Task, capacity: usize) -> Result {
-        let batch = Batch {
-            pairs: arena.vec(task, capacity)?,
+        let pairs = arena.vec(task, capacity)?;
+        let batch = || Batch {
+            pairs,
             isolated: 0,
             nr_pages: 0,
             node: None,
         };
-        self.all.push(batch).map_err(|_| ENOMEM)
+        self.all.push_with(|| Some(batch())).map(drop)
     }
 
     /// Returns how many batches are not empty.
@@ -143,11 +144,15 @@ impl<'a> Batches<'a> {
         to: Node,
         how: Move,
     ) -> Result<bool> {
-        let Some(src) = IsolatedFolio::new(found) else {
+        let batch = self.all.get_mut(index).ok_or(ENOMEM)?;
+        let nr_pages = found.nr_pages();
+        let isolated = batch.pairs.push_with(
+            #[inline(always)]
+            || Some(Pair::new(IsolatedFolio::new(found)?, how)),
+        );
+        if !isolated? {
             return Ok(false);
-        };
-        let (batch, nr_pages) = (self.all.get_mut(index).ok_or(ENOMEM)?, src.nr_pages());
-        batch.pairs.push(Pair::new(src, how)).map_err(|_| ENOMEM)?;
+        }
         if batch.nr_pages == 0 {
             self.in_use = self.in_use.wrapping_add(1);
         }

@@ -94,18 +94,31 @@ impl<T> FixedVec<'_, T> {
         Arena::new(&mut []).vec(task, capacity)
     }
 
-    /// Appends `element`, or gives it back if the vector is full.
+    /// Appends `element`. Fails with `ENOMEM` if the vector is full.
     #[inline]
-    pub fn push(&mut self, element: T) -> Result<(), T> {
+    pub fn push(&mut self, element: T) -> Result {
+        self.push_with(|| Some(element)).map(drop)
+    }
+
+    /// Likewise, but calls `make` for the element only if there is room. Returns whether it made
+    /// one.
+    #[inline(always)]
+    pub(super) fn push_with(&mut self, make: impl FnOnce() -> Option<T>) -> Result<bool> {
         if self.len == self.capacity {
-            return Err(element);
+            return Err(ENOMEM);
         }
-        let slot = self.storage.as_ptr().wrapping_add(self.len);
-        // SAFETY: `len` is below `capacity`, so the slot is inside the storage, and unused.
+        let (slot, len) = (
+            self.storage.as_ptr().wrapping_add(self.len),
+            self.len.wrapping_add(1),
+        );
+        let Some(element) = make() else {
+            return Ok(false);
+        };
+        // SAFETY: `len` was below `capacity`, so the slot is inside the storage, and unused.
         unsafe { slot.write(element) };
         // INVARIANT: One more element is initialised.
-        self.len = self.len.wrapping_add(1);
-        Ok(())
+        self.len = len;
+        Ok(true)
     }
 
     /// Removes the last element.

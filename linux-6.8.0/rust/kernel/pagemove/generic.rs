@@ -36,16 +36,16 @@ pub(super) fn migrate(job: &mut Job<'_>, pairs: &mut [Pair], method: &Method) ->
 /// would split it, and on Linux 6.8 wait for its lock while it holds those of the folios before.
 fn migrate_together(job: &mut Job<'_>, pairs: &mut [Pair], method: &Method) -> (Outcome, usize) {
     let mut target = Target::new(job.task, None, job.node);
-    for (nth, pair) in (1..usize::MAX).zip(pairs.iter_mut()) {
-        if nth % CHUNK == 0 {
-            target.task.resched();
-        }
-        if (pair.src.as_ref()).is_some_and(|src| src.is_large() && !target.reserve(src)) {
-            pair.src = None;
-            pair.outcome = Some(match target.task.found_full(job.node) {
-                true => Outcome::MaybeNoRoom,
-                false => Outcome::MaybeBusy,
-            });
+    for chunk in pairs.chunks_mut(CHUNK) {
+        target.task.resched();
+        for pair in chunk {
+            if matches!(&pair.src, Some(src) if src.is_large() && !target.reserve(src)) {
+                pair.src = None;
+                pair.outcome = Some(match target.task.found_full(job.node) {
+                    true => Outcome::MaybeNoRoom,
+                    false => Outcome::MaybeBusy,
+                });
+            }
         }
     }
     let folios = pairs.iter_mut().filter_map(|pair| pair.src.take());

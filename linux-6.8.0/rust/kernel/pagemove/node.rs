@@ -56,29 +56,12 @@ impl AddressSpace {
     /// memory, and with `EACCES` unless the cpuset allows it.
     #[inline]
     pub fn target(&self, id: i32) -> Result<Node> {
-        // SAFETY: The helper checks the range.
-        if !unsafe { bindings::pagemove_node_has_memory(id) } {
-            return Err(ENODEV);
-        }
-        // INVARIANT: Checked above.
-        let node = Node(id);
-        self.allows(node).then_some(node).ok_or(EACCES)
-    }
-}
-
-/// Checks a series of node numbers, and a run of equal ones only once.
-#[derive(Default)]
-pub struct Targets {
-    last: Option<Node>,
-}
-
-impl Targets {
-    /// As [`AddressSpace::target`].
-    #[inline]
-    pub fn check(&mut self, space: &AddressSpace, id: i32) -> Result<Node> {
-        match self.last {
-            Some(node) if node.id() == id => Ok(node),
-            _ => space.target(id).map(|node| *self.last.insert(node)),
+        // SAFETY: The helper checks the range, and the set is readable.
+        match unsafe { bindings::pagemove_check_node(id, self.raw_nodes()) } {
+            // INVARIANT: The node has memory.
+            0 => Ok(Node(id)),
+            errno if errno == EACCES.to_errno() => Err(EACCES),
+            _ => Err(ENODEV),
         }
     }
 }

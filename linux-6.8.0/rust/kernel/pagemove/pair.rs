@@ -56,7 +56,7 @@ pub struct Pair {
 }
 
 impl Pair {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(src: IsolatedFolio, how: Move) -> Self {
         Self {
             src: Some(src),

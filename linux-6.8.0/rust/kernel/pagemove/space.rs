@@ -4,7 +4,7 @@
 
 use super::{
     compat::{self, MmWithUser},
-    Node, Task,
+    Task,
 };
 use crate::{bindings, error::Result};
 use core::{cell::Cell, ptr::addr_of_mut};
@@ -60,9 +60,8 @@ impl AddressSpace {
     }
 
     #[inline]
-    pub(super) fn allows(&self, node: Node) -> bool {
-        // SAFETY: The node's number is in range, and the set is readable.
-        unsafe { bindings::pagemove_node_isset(node.id(), self.0.get().nodes) }
+    pub(super) fn raw_nodes(&self) -> *const bindings::nodemask_t {
+        self.0.get().nodes
     }
 
     #[inline]

@@ -4,20 +4,25 @@
 
 use super::{folio::Folio, Vma};
 use crate::bindings;
-use core::ops::Range;
+use core::{mem, ops::Range};
 
 /// Holds the lock of at most one table at a time. Dropping it unlocks.
 ///
 /// # Invariants
 ///
 /// If `locked`, the value owns the lock of the table that `raw` describes.
-#[derive(Default)]
 pub(super) struct TableLock {
     raw: bindings::pagemove_table,
     locked: bool,
 }
 
 impl TableLock {
+    #[inline]
+    pub(super) fn new() -> Self {
+        // SAFETY: Zeroes are valid for all fields, and say that nothing is locked.
+        unsafe { mem::zeroed() }
+    }
+
     /// Unlocks its table, and locks the one for `addr` if there is one.
     ///
     /// # Safety

@@ -4,7 +4,7 @@
 
 use super::PAGE_SIZE;
 use crate::bindings;
-use core::marker::PhantomData;
+use core::{marker::PhantomData, mem::MaybeUninit};
 
 /// What a VMA maps.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,9 +54,13 @@ impl Vma<'_> {
     /// `raw` is a VMA that contains `addr`, and stays as it is for the result's lifetime.
     #[inline]
     pub(super) unsafe fn new(raw: *mut bindings::vm_area_struct, addr: usize) -> Self {
+        let mut facts = MaybeUninit::uninit();
         Self {
-            // SAFETY: The caller's promise.
-            facts: unsafe { bindings::pagemove_describe_vma(raw, addr) },
+            // SAFETY: The caller's promise. The helper writes all of `facts`.
+            facts: unsafe {
+                bindings::pagemove_describe_vma(raw, addr, facts.as_mut_ptr());
+                facts.assume_init()
+            },
             raw,
             addr,
             _lock: PhantomData,

@@ -55,7 +55,7 @@ impl<'lock> Walker<'lock> {
         unsafe { space.check_last_vma() };
         Self {
             space,
-            lock: Default::default(),
+            lock: TableLock::new(),
             page: MaybeUninit::uninit(),
         }
     }
@@ -72,12 +72,8 @@ impl<'lock> Walker<'lock> {
         let table = Self::lock_table(self.space, &mut self.lock, addr)?;
         // SAFETY: The locked table covers `addr`.
         match unsafe { bindings::pagemove_table_read(table.raw(), addr, self.page.as_mut_ptr()) } {
-            // INVARIANT: The table maps what `page` describes.
-            0 => Ok(MappedFolio {
-                // SAFETY: The helper has filled it in.
-                page: unsafe { self.page.assume_init_ref() },
-                table,
-            }),
+            // SAFETY: The helper has filled it in, for what the table maps.
+            0 => Ok(unsafe { MappedFolio::new(self.page.assume_init_ref(), table) }),
             errno if errno == EFAULT.to_errno() => Err(NoFolio::Unmovable),
             errno if errno == EBUSY.to_errno() => Err(NoFolio::Migrating),
             _ => Err(NoFolio::Absent),

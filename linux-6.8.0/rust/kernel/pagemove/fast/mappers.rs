@@ -113,7 +113,7 @@ unsafe fn visit_mapper(
         ..Default::default()
     };
     while let Some(&(_, addr)) = pairs.peek() {
-        let (mut lock, mut flush) = (TableLock::default(), false);
+        let (mut lock, mut flush) = (TableLock::new(), false);
         // SAFETY: The VMA contains `addr`. It leaves the reverse map before its page tables are
         // freed, and its bounds change only under that lock.
         unsafe { lock.lock(&mut vma, addr) };

@@ -253,25 +253,25 @@ pub(super) unsafe fn lru_add(pairs: &mut [Pair]) {
 /// Frees the sources of a chunk that have moved, and returns how many base pages they had.
 #[inline(always)]
 pub(super) fn release(pairs: &mut [Pair], _: &mut Task) -> usize {
-    let (mut small, mut large) = (0usize, 0usize);
+    let (only, mut singly, mut together) = (pairs.len() == 1, 0usize, 0usize);
     let base_page = |pair: &mut Pair| {
         if !pair.is(Stage::Moved) {
             return None;
         }
         (pair.progress.stage, pair.outcome) = (Stage::Idle, Some(Outcome::Moved));
         let src = pair.src.take()?;
-        if !src.is_large() {
+        if !src.is_large() && !only {
             return Some(src.into_raw());
         }
-        large = large.wrapping_add(src.nr_pages());
-        // SAFETY: The large folio is fully isolated, locked and unreachable.
-        unsafe { bindings::pagemove_release_large(src.into_raw()) };
+        singly = singly.wrapping_add(src.nr_pages());
+        // SAFETY: The folio is fully isolated, locked and unreachable.
+        unsafe { bindings::pagemove_release(src.into_raw()) };
         None
     };
     gather(pairs, base_page, |folios, nr| {
-        small = nr;
+        together = nr;
         // SAFETY: The base pages are fully isolated, locked and unreachable.
         unsafe { bindings::pagemove_release_pages(folios, nr) }
     });
-    small.wrapping_add(large)
+    singly.wrapping_add(together)
 }

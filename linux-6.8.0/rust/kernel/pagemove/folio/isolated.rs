@@ -38,23 +38,22 @@ impl IsolatedFolio {
     /// Takes the first step. Fails if the folio is in a CPU's LRU cache, or isolated already.
     #[inline(always)]
     pub(in crate::pagemove) fn new(found: &MappedFolio<'_>) -> Option<Self> {
-        let page = found.page;
-        let raw = NonNull::new(page.folio)?;
+        let (page, nr_pages) = (found.page, found.nr_pages() as u32);
+        // SAFETY: The mapping keeps the folio alive.
+        if !unsafe { bindings::pagemove_isolate(page.folio) } {
+            return None;
+        }
         let flag = |set: bool, flag: u32| if set { flag } else { 0 };
-        let size = match page.nr_pages {
+        let size = match nr_pages {
             1 => ON_LIST,
             _ if page.hugetlb => LARGE | HUGETLB,
             _ => LARGE | ON_LIST,
         };
-        let flags = size | flag(page.plain_anon, PLAIN_ANON) | flag(page.shared, SHARED);
-        let nr_pages = page.nr_pages;
-        // SAFETY: The mapping keeps the folio alive.
-        let isolated = unsafe { bindings::pagemove_isolate(page.folio) };
         // INVARIANT: The helper has taken a reference and the flag, and for hugetlb both steps.
-        isolated.then(|| Self {
-            raw,
+        Some(Self {
+            raw: NonNull::new(page.folio)?,
             nr_pages,
-            flags,
+            flags: size | flag(page.plain_anon, PLAIN_ANON) | flag(page.shared, SHARED),
         })
     }
 

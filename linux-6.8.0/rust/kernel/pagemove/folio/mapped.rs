@@ -18,11 +18,30 @@ use core::ops::Range;
 /// `table` maps the folio that `page` describes, so the mapping keeps that alive and unsplit.
 #[derive(Clone, Copy)]
 pub struct MappedFolio<'table> {
-    pub(in crate::pagemove) page: &'table bindings::pagemove_page,
-    pub(in crate::pagemove) table: Table<'table>,
+    pub(super) page: &'table bindings::pagemove_page,
+    table: Table<'table>,
+    /// A copy that the compiler can follow across calls, and so leave out the code for large
+    /// folios.
+    nr_pages: u32,
 }
 
-impl MappedFolio<'_> {
+impl<'table> MappedFolio<'table> {
+    /// # Safety
+    ///
+    /// `table` maps the folio that `page` describes.
+    #[inline(always)]
+    pub(in crate::pagemove) unsafe fn new(
+        page: &'table bindings::pagemove_page,
+        table: Table<'table>,
+    ) -> Self {
+        let nr_pages = page.nr_pages;
+        Self {
+            page,
+            table,
+            nr_pages,
+        }
+    }
+
     #[inline]
     fn folio(&self) -> &Folio {
         // SAFETY: By the type invariants, the folio stays alive and unsplit.
@@ -44,13 +63,13 @@ impl MappedFolio<'_> {
     /// Returns the folio's size in base pages.
     #[inline]
     pub fn nr_pages(&self) -> usize {
-        self.page.nr_pages as usize
+        self.nr_pages as usize
     }
 
     /// Returns whether the folio has more than one base page.
     #[inline]
     pub fn is_large(&self) -> bool {
-        self.page.nr_pages != 1
+        self.nr_pages != 1
     }
 
     /// Returns the addresses that the folio takes up if it is mapped in one piece.

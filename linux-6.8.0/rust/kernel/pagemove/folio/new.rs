@@ -105,6 +105,7 @@ impl Task {
     /// Without the permit it takes only a block that is free, and no hugetlb folio. Compaction
     /// waits while many of a node's pages are isolated, so tasks that held batches could wait for
     /// each other for ever.
+    #[inline]
     pub(in crate::pagemove) fn alloc_large(
         &mut self,
         permit: Option<&mut WaitPermit>,
