@@ -73,7 +73,7 @@ void pagemove_unmap_file(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep
 			 struct folio *src);
 void pagemove_remap_file(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep,
 			 struct folio *folio);
-void pagemove_flush_range(struct mm_struct *mm, uintptr_t start, uintptr_t end);
+void pagemove_flush_range(const struct pagemove_table *table, uintptr_t start, uintptr_t end);
 void pagemove_flush_later(const struct pagemove_table *table);
 void pagemove_flush(void);
 
@@ -88,6 +88,7 @@ bool pagemove_next_mapper(struct address_space *mapping, size_t first, size_t la
 /* mm/pagemove/live.c. The @nr entries of @table from @start on map one folio. */
 void pagemove_wrprotect(const struct pagemove_table *table, uintptr_t start, u32 nr);
 void pagemove_mkwrite(const struct pagemove_table *table, uintptr_t start, u32 nr);
+void pagemove_flush_mm_range(struct mm_struct *mm, uintptr_t start, uintptr_t end);
 bool pagemove_freeze(struct folio *dst, struct folio *src, u32 nr);
 void pagemove_set_frames(const struct pagemove_table *table, uintptr_t start, u32 nr,
 			 struct folio *dst);

@@ -56,6 +56,11 @@ void pagemove_mkwrite(const struct pagemove_table *table, uintptr_t start, u32 n
 	}
 }
 
+void pagemove_flush_mm_range(struct mm_struct *mm, uintptr_t start, uintptr_t end)
+{
+	flush_mm_range(mm, start, end);
+}
+
 /*
  * Stops GUP-fast from taking @src, and locks @dst. Returns false, with @src as
  * it was, if it has more references than the caller's and its @nr entries'.

@@ -168,9 +168,9 @@ void pagemove_remap_file(struct vm_area_struct *vma, uintptr_t addr, pte_t *ptep
 	set_pte_at(vma->vm_mm, addr, ptep, pte);
 }
 
-void pagemove_flush_range(struct mm_struct *mm, uintptr_t start, uintptr_t end)
+void pagemove_flush_range(const struct pagemove_table *table, uintptr_t start, uintptr_t end)
 {
-	flush_mm_range(mm, start, end);
+	flush_tlb_range(table->vma, start, end);
 }
 
 /* Call this between clearing PTEs and unlocking their table. pagemove_flush() must follow. */

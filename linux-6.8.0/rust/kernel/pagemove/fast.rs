@@ -28,7 +28,6 @@ pub(super) use steps::Progress;
 
 use super::{batch::Job, folio::IsolatedFolio, AddressSpace, Counts, Method, Pair};
 use crate::{bindings, error::Result};
-use core::ops::Range;
 
 /// Offers `pairs`, which hold `nr_pages`, to each way. Returns whether all have moved.
 #[inline]
@@ -104,14 +103,5 @@ impl AddressSpace {
     fn has_notifiers(&self) -> bool {
         // SAFETY: The mm is alive.
         unsafe { bindings::pagemove_has_notifiers(self.raw_mm()) }
-    }
-
-    /// Flushes the TLB entries for `addrs` on all CPUs.
-    #[inline]
-    fn flush_tlb(&self, addrs: Range<usize>) {
-        if !addrs.is_empty() {
-            // SAFETY: The mm is alive.
-            unsafe { bindings::pagemove_flush_range(self.raw_mm(), addrs.start, addrs.end) };
-        }
     }
 }

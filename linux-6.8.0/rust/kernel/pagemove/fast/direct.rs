@@ -23,7 +23,7 @@ use crate::{
     pagemove::{
         batch::Job,
         folio::{gather, IsolatedFolio, CHUNK},
-        MmapReadGuard, Pair, Task, Walker, PAGE_SIZE, WINDOW,
+        MmapReadGuard, Pair, Task, Walker, WINDOW,
     },
 };
 use core::{
@@ -123,7 +123,7 @@ unsafe fn unmap_and_flush(pairs: &mut [Pair], guard: &mut MmapReadGuard<'_>) -> 
         }
         match walker.table().filter(|_| first <= last) {
             // Flushing just this range spares the process the rest of its TLB.
-            Some(_) if only_run => space.flush_tlb(first..last.wrapping_add(PAGE_SIZE)),
+            Some(table) if only_run => table.flush(first, last),
             Some(table) => table.flush_later(),
             None => {}
         }

@@ -44,7 +44,7 @@ use crate::{
         batch::Job,
         folio::{IsolatedFolio, CHUNK},
         table::Table,
-        table_of, MmapReadGuard, Pair, Task, Walker, PAGE_SIZE, WINDOW,
+        table_of, AddressSpace, MmapReadGuard, Pair, Task, Walker, PAGE_SIZE, WINDOW,
     },
 };
 use core::ops::Range;
@@ -138,7 +138,7 @@ unsafe fn move_mapped(mut pairs: &mut [Pair], guard: &mut MmapReadGuard<'_>) {
     let protected = span_of(pairs, |pair| unsafe { protect(pair, &mut walker) });
     drop(walker);
     // Entries that were read-only count too: whoever made them so may not have flushed yet.
-    guard.space.flush_tlb(protected);
+    flush_tlb(guard.space, protected);
 
     while let Some(table) = pairs.first().map(|pair| table_of(pair.addr)) {
         let run;
@@ -224,7 +224,7 @@ unsafe fn conclude(mut pairs: &mut [Pair], walker: &mut Walker<'_>) {
             if let Some(table) = table {
                 let switched = span_of(run, |pair| switch(pair, table));
                 run.chunks_mut(CHUNK).for_each(|chunk| lru_add(chunk));
-                space.flush_tlb(switched);
+                flush_tlb(space, switched);
                 run.iter_mut().for_each(|pair| reopen(pair, table));
             }
             run.iter_mut().for_each(|pair| pair.unlock());
@@ -305,4 +305,11 @@ fn span_of(pairs: &mut [Pair], mut step: impl FnMut(&mut Pair) -> bool) -> Range
         }
     }
     start..end
+}
+
+fn flush_tlb(space: &AddressSpace, addrs: Range<usize>) {
+    if !addrs.is_empty() {
+        // SAFETY: The mm is alive.
+        unsafe { bindings::pagemove_flush_mm_range(space.raw_mm(), addrs.start, addrs.end) };
+    }
 }

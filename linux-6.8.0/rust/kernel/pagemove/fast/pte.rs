@@ -31,6 +31,13 @@ impl<'a> Table<'a> {
         })
     }
 
+    /// Flushes the TLB entries for the pages from `first` to `last`, on all CPUs.
+    #[inline]
+    pub(super) fn flush(self, first: usize, last: usize) {
+        // SAFETY: The table's VMA is alive.
+        unsafe { bindings::pagemove_flush_range(self.raw(), first, last.wrapping_add(PAGE_SIZE)) }
+    }
+
     /// Records that PTEs of this table were cleared, and wait for [`flush_pending`]. Until then,
     /// any other task that changes the table flushes the TLB first.
     #[inline]
