@@ -3,7 +3,8 @@
 //! Which folios mode 3, `MOVE_PAGES2_SYNC_NO_COPY`, may leave uncopied.
 //!
 //! The caller gives up the contents of the pages that it names, and of no others. So a large folio
-//! is discarded only if the round names each of its pages.
+//! is discarded only if the round names each of its pages. But one address names a whole hugetlb
+//! page.
 
 use crate::{hash::HashTable, round::Round};
 use core::ops::Range;

@@ -3,7 +3,7 @@
 //! `move_pages2(2)`: moves pages between nodes, and reports on each.
 //!
 //! An *entry* is one address and the node that its page is to go to, its *target*. A request can be
-//! of any length, so it is handled in *rounds* of a few thousand entries. Each goes one way:
+//! of any length, so it is handled in *rounds* of a few thousand entries. Each takes these steps:
 //!
 //! ```text
 //! source --> scan --> queue --> migrate --> verify --> recheck --> source

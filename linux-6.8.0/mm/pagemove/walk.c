@@ -60,7 +60,7 @@ bool pagemove_table_lock(struct pagemove_vma *found, uintptr_t addr, struct page
 	} else {
 		found->pmds_addr = addr;
 		pmd = mm_find_pmd(vma->vm_mm, addr);
-		found->pmds = pmd ? PTR_ALIGN_DOWN(pmd, PAGE_SIZE) : NULL;
+		found->pmds = pmd ? pmd_table_of(pmd) : NULL;
 		if (!pmd)
 			return false;
 	}

@@ -17,6 +17,12 @@ static inline pte_t *table_pte(const struct pagemove_table *table, unsigned long
 	return (pte_t *)table->entry + ((addr - table->start) >> PAGE_SHIFT);
 }
 
+/* A PMD table is one page. */
+static inline pmd_t *pmd_table_of(pmd_t *pmd)
+{
+	return PTR_ALIGN_DOWN(pmd, PAGE_SIZE);
+}
+
 /*
  * @pte with the frame @pfn. pfn_pte() would refuse a shadow stack's entry.
  * Against L1TF, an entry that allows no access holds its frame inverted.

@@ -22,15 +22,16 @@
 //! # No waiting with another folio isolated
 //!
 //! Other tasks wait for the folios that this one has isolated. If it waited for them in turn, they
-//! could deadlock. So each function that may wait for another task takes `&mut WaitPermit`, of
-//! which a system call has only one too. [`Batches`] keeps the [`WaitPermit`], and lends it only
-//! while all batches are empty. To wait for a folio of its own, a task must hold just that one.
+//! could deadlock. So each function that may wait for a folio or for user space takes `&mut
+//! WaitPermit`, of which a system call has only one too. [`Batches`] keeps the [`WaitPermit`], and
+//! lends it only while all batches are empty. To wait for a folio of its own, a task must hold just
+//! that one.
 //!
 //! # Lock order
 //!
 //! ```text
-//! mmap lock             only tried while a folio is locked
-//!   folio lock          only tried, unless no other lock is held
+//! mmap lock             trylock only, if a folio is locked
+//!   folio lock          trylock only, if any other lock is held
 //!     hugetlb VMA lock, anon_vma lock, i_mmap lock
 //!       page table lock
 //!         lruvec lock, hugetlb_lock

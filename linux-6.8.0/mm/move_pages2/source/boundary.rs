@@ -3,7 +3,8 @@
 //! Ending a round between two huge pages, and not inside one.
 //!
 //! One round must see all entries of a huge page to discard it, to allocate it, to tell that later
-//! entries repeat all earlier ones, or to answer for the absent pages that splitting a file's maps.
+//! entries repeat all earlier ones, or to answer for the absent pages that get mapped when a file's
+//! huge page is split.
 
 use crate::{errors::BUG, request::Request, round::Round};
 use core::ops::Range;

@@ -10,8 +10,9 @@
 //! 2. Under the mmap lock, swap each PTE for a migration entry. Flush the TLB once.
 //! 3. For a chunk of pages at a time: copy them, map the copies, and free the sources.
 //!
-//! The mmap lock is dropped during the copy. If a writer has taken it meanwhile, `fork()` or
-//! `mremap()` may have copied or moved the entries, so the reverse map is walked after all.
+//! The mmap lock is dropped during the copy, unless the batch is one chunk. If a writer has taken
+//! it meanwhile, `fork()` or `mremap()` may have copied or moved the entries, so the reverse map is
+//! walked after all.
 
 use super::{
     alloc_pages,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The steps that all ways take with a [`Pair`]: lock, copy, take over, and release.
+//! The steps that all fast ways take with a [`Pair`]: lock, copy, take over, and release.
 //!
 //! Each step does nothing unless the one before it has succeeded. So a way can take a whole batch
 //! through one step after another, and the pairs that drop out are passed over.
