@@ -61,6 +61,8 @@ fn make_calls() -> Vec<[i64; 7]> {
 pub fn printed(work: impl FnOnce()) -> Vec<[i64; 7]> {
     let trace = format!("{TRACEFS}/trace");
     knob::write(&trace, "");
+    // As in `trace::record`.
+    let _nameless = Knob::set(format!("{TRACEFS}/options/record-cmd"), 0);
     let enabled = Knob::set(format!("{TRACEFS}/events/{EVENT}/enable"), 1);
     work();
     drop(enabled);
