@@ -99,12 +99,12 @@ pub fn record(events: &[&str], work: impl FnOnce()) -> String {
         }
     }
 
+    // Names of tasks and `set_event_pid` would both have the scheduler's code patched. Another CPU
+    // of QEMU can be running that just then, and panics (see test.config). An instance inherits this.
+    let _nameless = knob::Knob::set(format!("{TRACEFS}/options/record-cmd"), 0);
     let instance = Instance(format!("{TRACEFS}/instances/{}", thread_id()));
     fs::create_dir(&instance.0).expect("a trace buffer");
     let file = |name: &str| format!("{}/{name}", instance.0);
-    // Names of tasks and `set_event_pid` would both have the scheduler's code patched. Another CPU
-    // of QEMU can be running that just then, and panics (see test.config).
-    knob::write(file("options/record-cmd"), 0);
     for event in events {
         let own = format!("common_pid == {}", thread_id());
         knob::write(file(&format!("events/{event}/filter")), own);
