@@ -100,7 +100,7 @@ pub fn record(events: &[&str], work: impl FnOnce()) -> String {
     }
 
     // Names of tasks and `set_event_pid` would both have the scheduler's code patched. Another CPU
-    // of QEMU can be running that just then, and panics (see test.config). An instance inherits this.
+    // of QEMU can be running that just then, and panics (see test.config). Instances inherit this.
     let _nameless = knob::Knob::set(format!("{TRACEFS}/options/record-cmd"), 0);
     let instance = Instance(format!("{TRACEFS}/instances/{}", thread_id()));
     fs::create_dir(&instance.0).expect("a trace buffer");
