@@ -211,18 +211,20 @@ fn several_rounds() {
     fail_each_in_turn(Injector::new(), &kinds, ROUND / 4, SYNC, 0);
 }
 
-/// The tmpfs page needs more working memory than the anonymous ones before it.
+/// A large folio for a second target needs more working memory than the base pages around it.
 fn a_page_in_place_needs_no_working_memory() {
     let (injector, mut partial) = (Injector::insistent(), 0);
     for nth in 1.. {
-        let regions = [Region::small(40), Region::of(Kind::Tmpfs, 1)];
-        let pages = pages_of(&[&regions[0], &regions[1], &regions[0]]);
-        let nodes = vec![FAR; pages.len()];
+        let regions = [Region::small(40), Region::of(Kind::Mthp, 1)];
+        let small = regions[0].pages();
+        let pages = [&small[..], &[regions[1].page(0)], &small[..]].concat();
+        let mut nodes = vec![FAR; pages.len()];
+        nodes[40] = NEAR;
         let arrays = Arrays::new(&pages, &nodes);
         let (result, injected) = injector.fail(nth, || arrays.call(SYNC, 16));
         let (status, found) = (arrays.outcome(result).status, locations(&pages));
         if result.is_ok() && status[40] == -ENOMEM {
-            partial += usize::from(status[0] == FAR && status[39] == -ENOMEM);
+            partial += usize::from(status[0] == FAR && status[39] == FAR);
             let repeats = status.iter().zip(found).skip(41);
             repeats.for_each(|(&status, at)| assert_eq!(status == FAR, at == FAR, "failure {nth}"));
         }
