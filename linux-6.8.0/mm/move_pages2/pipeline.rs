@@ -18,7 +18,7 @@ use crate::{
 use kernel::{
     bindings::move_pages2_tally as Tally,
     error::Result,
-    pagemove::{Arena, Batches, Counts, Node, Task, WaitPermit, TABLE_PAGES},
+    pagemove::{AddressSpace, Arena, Batches, Counts, Node, Task, WaitPermit, TABLE_PAGES},
 };
 
 /// Moves the pages of all entries of `source`, and counts what became of them in `tally`.
@@ -49,7 +49,10 @@ pub(crate) fn run<'a>(
             true => populate(task, permit, request, round)?,
             false => 0,
         };
-        round.group(task, TABLE_PAGES)?;
+        if round.is_long() {
+            let nr_pages = first_block(task, request.space, round)?;
+            round.group(task, nr_pages)?;
+        }
         pipeline.place(task, round, &mut tally.ways)?;
 
         let (failed, arrived) = match round.states.iter().any(|&status| status < 0) {
@@ -71,6 +74,18 @@ pub(crate) fn run<'a>(
         tally.populated = tally.populated.wrapping_add(populated);
     }
     Ok(())
+}
+
+/// Returns how many neighbouring pages gain from being scanned together, to judge by the first
+/// entry: those of its large folio, or else those of a page table.
+#[inline(never)] // A short call should not pay for its frame.
+fn first_block(task: &mut Task, space: &AddressSpace, round: &Round<'_>) -> Result<usize> {
+    let mut guard = space.read(task)?;
+    let mut walker = guard.walker();
+    Ok(match walker.lookup(round.get(0)?.0) {
+        Ok(folio) if folio.is_large() => folio.nr_pages(),
+        _ => TABLE_PAGES,
+    })
 }
 
 struct Pipeline<'a> {

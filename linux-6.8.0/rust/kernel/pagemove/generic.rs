@@ -21,8 +21,8 @@ use core::iter;
 #[inline(never)] // A call that doesn't need it should not pay for its frame.
 pub(super) fn migrate(job: &mut Job<'_>, pairs: &mut [Pair], method: &Method) -> Result<usize> {
     let (outcome, moved) = match &mut *pairs {
-        [pair] if job.permit.is_some() => migrate_alone(job, pair, method)?,
-        pairs => migrate_together(job, pairs, method),
+        [pair] if job.permit.is_some() => migrate_alone(job, pair, *method)?,
+        pairs => migrate_together(job, pairs, *method),
     };
     for pair in pairs {
         pair.outcome.get_or_insert(outcome);
@@ -34,7 +34,7 @@ pub(super) fn migrate(job: &mut Job<'_>, pairs: &mut [Pair], method: &Method) ->
 ///
 /// A large folio for which no block is free fails, and can be tried again alone. `migrate_pages()`
 /// would split it, and on Linux 6.8 wait for its lock while it holds those of the folios before.
-fn migrate_together(job: &mut Job<'_>, pairs: &mut [Pair], method: &Method) -> (Outcome, usize) {
+fn migrate_together(job: &mut Job<'_>, pairs: &mut [Pair], method: Method) -> (Outcome, usize) {
     let mut target = Target::new(job.task, None, job.node);
     for chunk in pairs.chunks_mut(CHUNK) {
         target.task.resched();
@@ -49,11 +49,12 @@ fn migrate_together(job: &mut Job<'_>, pairs: &mut [Pair], method: &Method) -> (
         }
     }
     let folios = pairs.iter_mut().filter_map(|pair| pair.src.take());
-    migrate_list(target, folios, Wait::Never, method)
+    let wait = Wait::Never;
+    migrate_list(target, folios, Method { wait, ..method })
 }
 
 /// Waits for the one folio as `method` allows, and moves it in pieces if need be.
-fn migrate_alone(job: &mut Job<'_>, pair: &mut Pair, method: &Method) -> Result<(Outcome, usize)> {
+fn migrate_alone(job: &mut Job<'_>, pair: &mut Pair, method: Method) -> Result<(Outcome, usize)> {
     let (Some(folio), Some(permit)) = (pair.src.take(), job.permit.as_deref_mut()) else {
         return Ok((Outcome::MaybeBusy, 0));
     };
@@ -73,15 +74,7 @@ fn migrate_alone(job: &mut Job<'_>, pair: &mut Pair, method: &Method) -> Result<
     if folio.is_large() && !folio.is_hugetlb() && !target.make_room(&folio) {
         return Ok((Outcome::MaybeNoRoom, 0));
     }
-    let result = migrate_list(
-        target,
-        iter::once(folio),
-        method.wait,
-        &Method {
-            batch: 1,
-            ..*method
-        },
-    );
+    let result = migrate_list(target, iter::once(folio), Method { batch: 1, ..method });
     // A split unmaps a file's folio, and a move drops a hugetlb page table that is shared.
     if nr_pages > 1 && of_file {
         map_again(job, pair.addr, nr_pages)?;
@@ -104,8 +97,7 @@ fn map_again(job: &mut Job<'_>, addr: usize, nr_pages: usize) -> Result {
 fn migrate_list(
     mut target: Target<'_>,
     folios: impl Iterator<Item = IsolatedFolio>,
-    wait: Wait,
-    method: &Method,
+    method: Method,
 ) -> (Outcome, usize) {
     let list = Opaque::<bindings::list_head>::uninit();
     // SAFETY: `list` is writable, and does not move before this function returns.
@@ -127,7 +119,7 @@ fn migrate_list(
         }
     }
 
-    let mode = match wait {
+    let mode = match method.wait {
         Wait::Never => bindings::migrate_mode_MIGRATE_ASYNC,
         Wait::Locks => bindings::migrate_mode_MIGRATE_SYNC_LIGHT,
         Wait::LocksAndWriteback => bindings::migrate_mode_MIGRATE_SYNC,
