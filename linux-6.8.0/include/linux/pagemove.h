@@ -278,11 +278,11 @@ void pagemove_put(struct folio *folio);
 /* mm/pagemove/generic.c */
 void pagemove_list_init(struct list_head *list);
 void pagemove_list_add(struct list_head *list, struct folio *folio, bool first);
-int pagemove_migrate_list(struct list_head *list, void *target, enum migrate_mode mode, int batch,
+int pagemove_migrate_list(struct list_head *list, void *dsts, enum migrate_mode mode, int batch,
 			  bool keep_zeroes, u32 *nr_moved);
 
-/* rust/kernel/pagemove/generic/target.rs, for migrate_pages() */
-struct folio *pagemove_target_get(void *target, struct folio *src, u32 order, bool hugetlb);
-void pagemove_target_put(void *target, struct folio *dst, u32 order, bool hugetlb);
+/* rust/kernel/pagemove/generic/destinations.rs, for migrate_pages() */
+struct folio *pagemove_get_dst(void *dsts, struct folio *src, u32 order, bool hugetlb);
+void pagemove_put_dst(void *dsts, struct folio *dst, u32 order, bool hugetlb);
 
 #endif /* _LINUX_PAGEMOVE_H */

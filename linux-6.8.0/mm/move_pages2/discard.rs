@@ -13,19 +13,19 @@ use kernel::{
     pagemove::{AddressSpace, MappedFolio, Task, PAGE_SIZE},
 };
 
-pub(crate) struct Discard {
+pub(crate) struct Discard<'a> {
     /// What the call itself still needs, such as its arrays.
-    needed: [Range<usize>; 3],
+    needed: &'a [Range<usize>],
     /// The page numbers that the round names with a valid target.
     named: HashTable<()>,
 }
 
-impl Discard {
+impl<'a> Discard<'a> {
     #[inline(never)] // A call that doesn't need it should not pay for its frame.
     pub(crate) fn new(
         task: &mut Task,
         round_len: usize,
-        needed: [Range<usize>; 3],
+        needed: &'a [Range<usize>],
     ) -> Result<Self> {
         let seed = task.random();
         let named = HashTable::new(task, round_len, seed)?;

@@ -12,7 +12,7 @@ use crate::{
     request::Request,
     round::{Entry, Round},
     scan::{Obstacle, Scan},
-    source::Source,
+    source::{avoid_huge_page, Source},
     verify::verify,
 };
 use kernel::{
@@ -32,6 +32,7 @@ pub(crate) fn run<'a>(
     round: &mut Round<'a>,
     tally: &mut Tally,
 ) -> Result {
+    let own_memory;
     let batches = Batches::new(arena, task, permit, request.round_len.min(Node::possible()))?;
     let mut pipeline = Pipeline {
         queues: Queues::new(batches, &request.method, request.round_len),
@@ -40,11 +41,15 @@ pub(crate) fn run<'a>(
     };
     pipeline.queues.add(arena, task)?;
     if request.discard {
-        pipeline.scan.discard = Some(Discard::new(task, request.round_len, source.own_memory())?);
+        own_memory = source.own_memory();
+        pipeline.scan.discard = Some(Discard::new(task, request.round_len, own_memory.as_ref())?);
     }
     while !round.is_last {
         let permit = pipeline.queues.permit().ok_or(BUG)?;
         source.read(task, permit, round)?;
+        if !round.is_last {
+            avoid_huge_page(task, permit, request, source, round)?;
+        }
         let populated = match request.populate {
             true => populate(task, permit, request, round)?,
             false => 0,
@@ -88,13 +93,13 @@ fn first_block(task: &mut Task, space: &AddressSpace, round: &Round<'_>) -> Resu
     })
 }
 
-struct Pipeline<'a> {
-    scan: Scan<'a>,
+struct Pipeline<'a, 'b> {
+    scan: Scan<'b>,
     queues: Queues<'a>,
     large: Large<'a>,
 }
 
-impl Pipeline<'_> {
+impl Pipeline<'_, '_> {
     /// Answers each open entry of `round`. On success the queues are empty.
     #[inline]
     fn place(&mut self, task: &mut Task, round: &mut Round<'_>, counts: &mut Counts) -> Result {

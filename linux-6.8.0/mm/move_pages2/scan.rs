@@ -42,7 +42,7 @@ fn fail(round: &mut Round<'_>, run: &Run, error: Error) -> Result {
 pub(crate) struct Scan<'a> {
     pub(crate) request: &'a Request<'a>,
     pub(crate) waits: WaitPolicy,
-    pub(crate) discard: Option<Discard>,
+    pub(crate) discard: Option<Discard<'a>>,
     /// `None` until the round is prepared for large folios. After an error, they all fail with it.
     pub(crate) large: Option<Result>,
     pub(crate) failures: Failures,

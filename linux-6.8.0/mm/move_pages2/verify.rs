@@ -2,8 +2,8 @@
 
 //! Finding out what an attempt has done to a page, where `migrate_pages()` doesn't tell.
 //!
-//! Each tried entry is looked up again. It then gets its status, or one more attempt for each kind
-//! of setback.
+//! Each entry of such an attempt is in the *tried* [`State`], and is looked up again. It then gets
+//! its status, or one more attempt for each kind of [`Setback`], such as a locked folio.
 
 use crate::{
     errors::BUG,

@@ -58,8 +58,8 @@ pub(super) struct Folio<T> {
     leaves: bool,
 }
 
-/// Neighbouring entries that send one folio to one node.
-pub(super) struct Run {
+/// What the survey keeps of a run: neighbouring entries that send one folio to one node.
+pub(super) struct NotedRun {
     pub(super) entries: Range<Entry>,
     pub(super) target: i32,
     pub(super) folio: Slot,
@@ -69,7 +69,7 @@ pub(super) struct Run {
     pub(super) reported: bool,
 }
 
-impl Run {
+impl NotedRun {
     /// Returns a key for the base page at `addr`, which is the same in each mapping of the folio.
     fn page(&self, addr: usize) -> usize {
         (addr.wrapping_sub(self.start) / PAGE_SIZE) | self.folio.index().wrapping_shl(u32::BITS)
@@ -79,7 +79,7 @@ impl Run {
 pub(super) struct Conflicts<T> {
     pub(super) folios: FixedVec<'static, Folio<T>>,
     /// In the order of their entries, with those of the round before first.
-    pub(super) runs: FixedVec<'static, Run>,
+    pub(super) runs: FixedVec<'static, NotedRun>,
     /// The target of the standing entry for each base page of a mixed folio.
     standing: HashTable<i32>,
 }
@@ -110,7 +110,7 @@ impl<T> Conflicts<T> {
         Slot::push(&mut self.folios, folio)
     }
 
-    pub(super) fn add_run(&mut self, run: Run) -> Result {
+    pub(super) fn add_run(&mut self, run: NotedRun) -> Result {
         let folio = run.folio.of_mut(&mut self.folios)?;
         folio.mixed |= folio.winner != run.target;
         folio.winner = run.target;

@@ -6,7 +6,7 @@
 //! case. Folios and their pages are told apart by what the page tables map, never by address.
 
 use super::{
-    conflicts::{Conflicts, Run},
+    conflicts::{Conflicts, NotedRun},
     split::split,
 };
 use crate::{
@@ -153,7 +153,7 @@ impl Survey<'_> {
                     }
                     Ok(folio) => {
                         run.extend(round, &folio)?;
-                        let found = Run {
+                        let found = NotedRun {
                             entries: run.entries.clone(),
                             target: run.target,
                             folio: self.slot_of(&folio, run.addr, run.target, last)?,

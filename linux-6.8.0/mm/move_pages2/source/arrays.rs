@@ -2,7 +2,7 @@
 
 //! The caller's three arrays, `pages`, `nodes` and `status`, as a source of entries.
 
-use super::{boundary, Source};
+use super::Source;
 use crate::{
     errors::BUG,
     request::Request,
@@ -108,6 +108,8 @@ impl<'a> Arrays<'a> {
 }
 
 impl Source for Arrays<'_> {
+    type Areas = [Range<usize>; 3];
+
     #[inline]
     fn read(&mut self, task: &mut Task, permit: &mut WaitPermit, round: &mut Round<'_>) -> Result {
         let space = self.request.space;
@@ -118,13 +120,13 @@ impl Source for Arrays<'_> {
         if mask != usize::MAX {
             round.addrs.iter_mut().for_each(|addr| *addr &= mask);
         }
-        if round.is_last {
-            return Ok(());
-        }
-        let after = self.next.saturating_add(round.len() as usize);
-        boundary::avoid_huge_page(task, self.request, round, |task| {
-            (self.pages.get(task, permit, after).ok()).map(|addr| addr & mask)
-        })
+        Ok(())
+    }
+
+    #[inline]
+    fn peek(&self, task: &mut Task, permit: &mut WaitPermit, read: usize) -> Option<usize> {
+        let addr = self.pages.get(task, permit, self.next.saturating_add(read));
+        addr.ok().map(|addr| self.request.space.untag(addr))
     }
 
     #[inline]
@@ -135,7 +137,7 @@ impl Source for Arrays<'_> {
         written.map_err(|fault| task.checkpoint().err().unwrap_or(fault))
     }
 
-    fn own_memory(&self) -> [Range<usize>; 3] {
+    fn own_memory(&self) -> Self::Areas {
         let (space, len) = (self.request.space, self.count);
         [
             self.pages.span(len),

@@ -2,31 +2,37 @@
 
 //! Ending a round between two huge pages, and not inside one.
 //!
-//! One round must see all entries of a huge page to discard it, to allocate it, to tell that later
-//! entries repeat all earlier ones, or to answer for the absent pages that get mapped when a file's
-//! huge page is split.
+//! One round must hold all entries of a huge page in four cases:
+//!
+//! - Mode 3 may clear it.
+//! - `POPULATE` may allocate it.
+//! - Its entries may name several nodes.
+//! - It belongs to a file. Splitting it then maps absent pages, whose entries must say so.
 
+use super::Source;
 use crate::{errors::BUG, request::Request, round::Round};
 use core::ops::Range;
 use kernel::{
     error::Result,
-    pagemove::{Backing, Task, Walker, PAGE_SIZE, TABLE_PAGES},
+    pagemove::{Backing, Task, WaitPermit, Walker, PAGE_SIZE, TABLE_PAGES},
 };
 
 /// Leaves the last entries of `round` to the next, if they lie in one huge page with the entry
-/// after them. `peek` returns that one's address.
+/// that `source` has after them.
 #[inline(never)] // A call that doesn't need it should not pay for its frame.
-pub(super) fn avoid_huge_page(
+pub(crate) fn avoid_huge_page(
     task: &mut Task,
+    permit: &mut WaitPermit,
     request: &Request<'_>,
+    source: &impl Source,
     round: &mut Round<'_>,
-    peek: impl FnOnce(&mut Task) -> Option<usize>,
 ) -> Result {
     let last = *round.addrs.last().ok_or(BUG)?;
     let matters = round.is_mixed() || request.discard || request.populate;
     let of_file = large_file_folio(&mut request.space.read(task)?.walker(), last);
     let span = of_file.or(matters.then(|| huge_page_at(last)));
-    if let Some(span) = span.filter(|span| peek(task).is_some_and(|next| span.contains(&next))) {
+    let mut next = || source.peek(task, permit, round.addrs.len());
+    if let Some(span) = span.filter(|span| next().is_some_and(|addr| span.contains(&addr))) {
         // If enough entries lie in it to name all of it, they can stay.
         let mut tail = (0..round.addrs.len())
             .zip(round.addrs.iter())

@@ -2,8 +2,9 @@
 
 //! The ways of migrating that do without `migrate_pages()`.
 //!
-//! Each way takes the pairs of a batch that suit it, and leaves the others pending for the next. A
-//! way also leaves a pair pending if anything about it is unusual. None of them waits for a folio.
+//! A batch has a [`Pair`] for each folio that is to move. Each way takes the pairs that suit it,
+//! and leaves the others for the next. It also leaves a pair if anything about that is unusual.
+//! None of the ways waits for a folio.
 //!
 //! | way | takes |
 //! | --- | --- |

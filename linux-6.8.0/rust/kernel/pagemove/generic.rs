@@ -5,9 +5,9 @@
 //! That function reports only a count, and may split folios. So unless all were base pages and all
 //! have moved, only the page tables show which ones did.
 
-mod target;
+mod destinations;
 
-use self::target::Target;
+use self::destinations::Destinations;
 use super::{
     batch::Job,
     drain_this_cpu,
@@ -35,13 +35,13 @@ pub(super) fn migrate(job: &mut Job<'_>, pairs: &mut [Pair], method: &Method) ->
 /// A large folio for which no block is free fails, and can be tried again alone. `migrate_pages()`
 /// would split it, and on Linux 6.8 wait for its lock while it holds those of the folios before.
 fn migrate_together(job: &mut Job<'_>, pairs: &mut [Pair], method: Method) -> (Outcome, usize) {
-    let mut target = Target::new(job.task, None, job.node);
+    let mut dsts = Destinations::new(job.task, None, job.node);
     for chunk in pairs.chunks_mut(CHUNK) {
-        target.task.resched();
+        dsts.task.resched();
         for pair in chunk {
-            if matches!(&pair.src, Some(src) if src.is_large() && !target.reserve(src)) {
+            if matches!(&pair.src, Some(src) if src.is_large() && !dsts.reserve(src)) {
                 pair.src = None;
-                pair.outcome = Some(match target.task.found_full(job.node) {
+                pair.outcome = Some(match dsts.task.found_full(job.node) {
                     true => Outcome::MaybeNoRoom,
                     false => Outcome::MaybeBusy,
                 });
@@ -50,7 +50,7 @@ fn migrate_together(job: &mut Job<'_>, pairs: &mut [Pair], method: Method) -> (O
     }
     let folios = pairs.iter_mut().filter_map(|pair| pair.src.take());
     let wait = Wait::Never;
-    migrate_list(target, folios, Method { wait, ..method })
+    migrate_list(dsts, folios, Method { wait, ..method })
 }
 
 /// Waits for the one folio as `method` allows, and moves it in pieces if need be.
@@ -70,11 +70,11 @@ fn migrate_alone(job: &mut Job<'_>, pair: &mut Pair, method: Method) -> Result<(
 
     let LoneFolio { folio, permit } = lone;
     let (nr_pages, of_file) = (folio.nr_pages(), !folio.was_plain_anon());
-    let mut target = Target::new(job.task, Some(permit), job.node);
-    if folio.is_large() && !folio.is_hugetlb() && !target.make_room(&folio) {
+    let mut dsts = Destinations::new(job.task, Some(permit), job.node);
+    if folio.is_large() && !folio.is_hugetlb() && !dsts.make_room(&folio) {
         return Ok((Outcome::MaybeNoRoom, 0));
     }
-    let result = migrate_list(target, iter::once(folio), Method { batch: 1, ..method });
+    let result = migrate_list(dsts, iter::once(folio), Method { batch: 1, ..method });
     // A split unmaps a file's folio, and a move drops a hugetlb page table that is shared.
     if nr_pages > 1 && of_file {
         map_again(job, pair.addr, nr_pages)?;
@@ -95,7 +95,7 @@ fn map_again(job: &mut Job<'_>, addr: usize, nr_pages: usize) -> Result {
 /// Migrates `folios`, and puts back all that stay.
 #[inline]
 fn migrate_list(
-    mut target: Target<'_>,
+    mut dsts: Destinations<'_>,
     folios: impl Iterator<Item = IsolatedFolio>,
     method: Method,
 ) -> (Outcome, usize) {
@@ -105,7 +105,7 @@ fn migrate_list(
     let mut unsure = false;
     for folio in folios {
         let large = folio.is_large();
-        target.expect(folio.nr_pages());
+        dsts.expect(folio.nr_pages());
         // SAFETY: Each helper gets a folio of the size that it is for. The list is initialised, the
         // folio is on no other, and its reference passes to this one.
         unsafe {
@@ -126,9 +126,9 @@ fn migrate_list(
     };
     let (list, keep, mut moved) = (list.get(), method.keep_zeroes, 0);
     let batch = i32::try_from(method.batch).unwrap_or(i32::MAX).max(1);
-    let raw = (&mut target as *mut Target<'_>).cast();
+    let raw = (&mut dsts as *mut Destinations<'_>).cast();
     // SAFETY: The list holds fully isolated folios, which the helper migrates or puts back. It
-    // passes `raw` only to the target's callbacks, and the task holds no lock.
+    // passes `raw` only to the callbacks of `dsts`, and the task holds no lock.
     let ret = unsafe { bindings::pagemove_migrate_list(list, raw, mode, batch, keep, &mut moved) };
     // Leave nothing in this CPU's cache that a later call would need all CPUs drained for.
     drain_this_cpu();
@@ -136,7 +136,7 @@ fn migrate_list(
     let outcome = match ret {
         0 if unsure => Outcome::ProbablyMoved,
         0 => Outcome::Moved,
-        _ if target.refused => Outcome::MaybeNoRoom,
+        _ if dsts.refused => Outcome::MaybeNoRoom,
         _ => Outcome::MaybeBusy,
     };
     (outcome, moved as usize)

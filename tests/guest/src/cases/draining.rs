@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
-//! The wait for another CPU to drain its LRU batches, while a real-time thread keeps it from that.
+//! The wait for another CPU to drain its LRU caches, while a real-time thread keeps it from that.
 
 use std::thread;
 use std::time::{Duration, Instant};

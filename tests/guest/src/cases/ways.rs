@@ -68,7 +68,7 @@ const STOPS: [i32; 4] = [NEAR, PEER, FAR, HOME];
 #[track_caller]
 fn expect_ways(what: &str, watched: &[usize], shares: &[(Way, usize)], call: impl FnOnce()) {
     let watched = Vec::from_iter(BTreeSet::from_iter(watched.iter().copied()));
-    // A page in an LRU batch has a reference too many for a fast way.
+    // A page in an LRU cache has a reference too many for a fast way.
     frame::drain();
     let (before, migrated) = (locations(&watched), pages_migrated());
     let counts = Counts::of_call(call);

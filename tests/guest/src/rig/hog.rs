@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
-//! A real-time thread that keeps CPU 1 from draining its LRU batches.
+//! A real-time thread that keeps CPU 1 from draining its LRU caches.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};

@@ -4,7 +4,7 @@
 
 use super::{empty_round, for_seeds, read};
 use crate::{
-    conflicts::{Conflicts, Run, Splitting, POSTPONED},
+    conflicts::{Conflicts, NotedRun, Splitting, POSTPONED},
     state::State,
 };
 use kernel::{
@@ -90,7 +90,7 @@ fn survey(
         for run in alike.flat_map(|alike| alike.chunks(longest_run)) {
             let Entry { folio, target, .. } = *run[0];
             let add = || conflicts.add_folio(folio, target).unwrap();
-            let run = Run {
+            let run = NotedRun {
                 entries: end..end + run.len() as u32,
                 target,
                 folio: *slots.entry(folio).or_insert_with(add),

@@ -27,7 +27,7 @@ pub(super) fn for_each_pte(
     mut visit: impl FnMut(&mut Pair, Pte<'_>, bool) -> bool,
 ) {
     let mut reach = TABLE_PAGES;
-    while let Some((run, len)) = Run::at_start(pairs, reach) {
+    while let Some((run, len)) = FileRange::at_start(pairs, reach) {
         let len = len.min(pairs.len());
         let (within, _) = pairs.split_at_mut(len);
         let (mut mapper, mut in_vain) = (bindings::pagemove_mapper::default(), 0u32);
@@ -52,13 +52,13 @@ pub(super) fn for_each_pte(
 }
 
 /// The range of one file that some pages lie in.
-struct Run {
+struct FileRange {
     mapping: *mut bindings::address_space,
     first: usize,
     last: usize,
 }
 
-impl Run {
+impl FileRange {
     /// Returns whether `mapper` is likely to map fewer than two of the run's `len` pages.
     #[inline]
     fn dwarfs(&self, mapper: &bindings::pagemove_mapper, len: usize) -> bool {

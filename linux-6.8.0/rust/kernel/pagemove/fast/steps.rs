@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The steps that all fast ways take with a [`Pair`]: lock, copy, take over, and release.
+//! The steps that the fast ways take with a [`Pair`]: lock, copy, take over, and release.
 //!
-//! Each step does nothing unless the one before it has succeeded. So a way can take a whole batch
-//! through one step after another, and the pairs that drop out are passed over.
+//! A step does nothing to a pair that is not at the right [`Stage`]. So a way can take a whole
+//! batch through one step after another, and the pairs that drop out are passed over. No stage
+//! records the copy: the way must check that it has succeeded before the destination takes over.
 
 use crate::{
     bindings,

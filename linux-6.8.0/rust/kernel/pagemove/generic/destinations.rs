@@ -58,7 +58,7 @@ impl Drop for Spares {
 }
 
 /// The node that a list goes to, and the destinations that are set aside there.
-pub(super) struct Target<'a> {
+pub(super) struct Destinations<'a> {
     pub(super) task: &'a mut Task,
     permit: Option<&'a mut WaitPermit>,
     node: Node,
@@ -71,7 +71,7 @@ pub(super) struct Target<'a> {
     spares: [Spares; ORDERS],
 }
 
-impl<'a> Target<'a> {
+impl<'a> Destinations<'a> {
     #[inline]
     pub(super) fn new(task: &'a mut Task, permit: Option<&'a mut WaitPermit>, node: Node) -> Self {
         Self {
@@ -151,41 +151,46 @@ fn refill(task: &mut Task, node: Node, wanted: usize, spares: &mut Spares) {
 ///
 /// # Safety
 ///
-/// `target` is the one that `pagemove_migrate_list()` was given, and `src` is a folio of its list.
+/// `dsts` is the one that `pagemove_migrate_list()` was given, and `src` is a folio of its list.
 #[no_mangle]
-unsafe extern "C" fn pagemove_target_get(
-    target: *mut c_void,
+unsafe extern "C" fn pagemove_get_dst(
+    dsts: *mut c_void,
     src: *mut bindings::folio,
     order: u32,
     hugetlb: bool,
 ) -> *mut bindings::folio {
-    // SAFETY: Nothing else uses the target during the migration, and the list holds `src`.
-    let (target, folio) = unsafe { (&mut *target.cast::<Target<'_>>(), Folio::from_raw(src)) };
-    let dst = target.get(folio, order, hugetlb);
-    target.last = (src, dst.map_or(ptr::null_mut(), NewFolio::into_raw));
-    target.last.1
+    // SAFETY: Nothing else uses `dsts` during the migration, and the list holds `src`.
+    let (dsts, folio) = unsafe { (&mut *dsts.cast::<Destinations<'_>>(), Folio::from_raw(src)) };
+    let dst = dsts.get(folio, order, hugetlb);
+    dsts.last = (src, dst.map_or(ptr::null_mut(), NewFolio::into_raw));
+    dsts.last.1
 }
 
 /// Takes back a destination that was not used.
 ///
 /// # Safety
 ///
-/// `target` is as for [`pagemove_target_get`], and `dst` is something that it has returned.
+/// `dsts` is as for [`pagemove_get_dst`], and `dst` is something that it has returned.
 #[no_mangle]
-unsafe extern "C" fn pagemove_target_put(
-    target: *mut c_void,
+unsafe extern "C" fn pagemove_put_dst(
+    dsts: *mut c_void,
     dst: *mut bindings::folio,
     order: u32,
     hugetlb: bool,
 ) {
-    // SAFETY: Nothing else uses the target, and the caller gives up the unused `dst`.
-    let (target, folio) = unsafe { (&mut *target.cast::<Target<'_>>(), NewFolio::from_raw(dst)) };
-    if order > 0 && dst == target.last.1 {
+    // SAFETY: Nothing else uses `dsts`, and the caller gives up the unused `dst`.
+    let (dsts, folio) = unsafe {
+        (
+            &mut *dsts.cast::<Destinations<'_>>(),
+            NewFolio::from_raw(dst),
+        )
+    };
+    if order > 0 && dst == dsts.last.1 {
         // A later pass may try the source once more, and must not split it for this attempt.
         // SAFETY: The source of a large `dst` is large, and is still isolated.
-        unsafe { Folio::from_raw(target.last.0).keep_whole() };
+        unsafe { Folio::from_raw(dsts.last.0).keep_whole() };
     }
-    let spares = target.spares.get_mut(order as usize).filter(|_| !hugetlb);
+    let spares = dsts.spares.get_mut(order as usize).filter(|_| !hugetlb);
     if let Some((spares, folio)) = spares.zip(folio) {
         spares.push(folio);
     }
