@@ -61,11 +61,11 @@ pub(super) fn migrate(
     done(replace::migrate(job, pairs), &mut counts.replace, pairs)
 }
 
-/// Gives a destination to each pending pair whose source `suits`, until the node is full. Only base
-/// pages may suit. Returns whether any has got one.
+/// Gives a destination to each pending pair whose source is a base page and `suits`, until the node
+/// is full. Returns whether any has got one.
 #[inline(always)]
 fn alloc_pages(job: &mut Job<'_>, pairs: &mut [Pair], suits: fn(&IsolatedFolio) -> bool) -> bool {
-    let takes = |pair: &Pair| pair.src.as_ref().is_some_and(suits);
+    let takes = |pair: &Pair| matches!(&pair.src, Some(src) if !src.is_large() && suits(src));
     let count = |sum: usize, pair| sum.wrapping_add(takes(pair).into());
     let all = pairs.iter().fold(0, count);
     // Mostly all pairs suit, and need no second look.
@@ -74,7 +74,8 @@ fn alloc_pages(job: &mut Job<'_>, pairs: &mut [Pair], suits: fn(&IsolatedFolio) 
     while wanted > 0 {
         let got = job.task.alloc_pages(job.node, true, wanted, |dst| {
             if let Some(pair) = waiting.next() {
-                pair.set_destination(dst);
+                // SAFETY: The pair is pending, and both folios are base pages.
+                unsafe { pair.set_destination(dst) };
             }
         });
         wanted = wanted.saturating_sub(got);
@@ -92,9 +93,10 @@ fn alloc_large(job: &mut Job<'_>, pair: &mut Pair) -> bool {
     let Some(src) = pair.src.as_ref().filter(|src| src.is_large()) else {
         return false;
     };
-    let (permit, order) = (job.permit.as_deref_mut(), src.nr_pages().trailing_zeros());
-    let dst = (job.task).alloc_large(permit, job.node, src, order, src.is_hugetlb());
-    dst.map(|dst| pair.set_destination(dst)).is_some()
+    let dst = (job.task).alloc_large(job.permit.as_deref_mut(), job.node, src);
+    // SAFETY: The pair is pending, and `dst` was allocated to match its source.
+    dst.map(|dst| unsafe { pair.set_destination(dst) })
+        .is_some()
 }
 
 impl AddressSpace {

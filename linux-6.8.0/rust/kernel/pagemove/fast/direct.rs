@@ -46,7 +46,7 @@ pub(super) struct Note {
 #[inline(never)] // Its locals must not stay on the stack under the other ways.
 pub(super) fn migrate(job: &mut Job<'_>, mut pairs: &mut [Pair]) -> usize {
     let (space, mut moved) = (job.space, 0usize);
-    if space.has_notifiers() || !alloc_pages(job, pairs, IsolatedFolio::was_private_page) {
+    if space.has_notifiers() || !alloc_pages(job, pairs, IsolatedFolio::was_private) {
         return 0;
     }
     while !pairs.is_empty() {
@@ -66,7 +66,8 @@ pub(super) fn migrate(job: &mut Job<'_>, mut pairs: &mut [Pair]) -> usize {
                 remap(unmapped, &mut guard.walker());
             }
             drop(guard);
-            moved = moved.wrapping_add(finish(unmapped, job.task));
+            // SAFETY: The pairs were just copied.
+            moved = moved.wrapping_add(unsafe { finish(unmapped, job.task) });
         } else {
             let writers = count_writers(&guard);
             drop(guard);
@@ -202,7 +203,8 @@ unsafe fn copy_and_remap(job: &mut Job<'_>, chunk: &mut [Pair], writers: Option<
             unsafe { remap(chunk, &mut guard.walker()) };
         }
     }
-    let moved = finish(chunk, job.task);
+    // SAFETY: The pairs were just copied.
+    let moved = unsafe { finish(chunk, job.task) };
     job.task.resched();
     moved
 }
@@ -226,14 +228,15 @@ unsafe fn copy(chunk: &mut [Pair], task: &mut Task) {
         #[inline(always)]
         |pair| {
             let copied = pair.has_refs(0) && pair.copy(task, pair.discard);
-            // SAFETY: No TLB has mapped the anonymous source since before the copy.
-            let dst = copied
-                .then(|| unsafe { pair.take_over(ptr::null_mut()) })
-                .flatten();
-            if dst.is_none() {
-                remap_by_rmap(pair, task);
+            // SAFETY: No TLB has mapped the anonymous source since before the copy. If it is
+            // locked, `unmap` has locked it.
+            unsafe {
+                let dst = copied.then(|| pair.take_over(ptr::null_mut())).flatten();
+                if dst.is_none() {
+                    remap_by_rmap(pair, task);
+                }
+                dst
             }
-            dst
         },
         // SAFETY: The folios have taken over, and are locked and on no list.
         |folios, nr| unsafe {
@@ -267,25 +270,34 @@ unsafe fn remap(chunk: &mut [Pair], walker: &mut Walker<'_>) {
                 continue;
             }
             bindings::pagemove_remap_anon(pte.vma(), pte.addr, pte.raw, dst.as_ptr(), &note.was);
+            pair.hand_over();
         }
-        pair.hand_over();
         pte.table.drain_if_mlocked();
     }
 }
 
 /// Maps the copies that [`remap`] has not, and frees the sources. Returns how many have moved.
+///
+/// # Safety
+///
+/// `chunk` has been through [`copy`].
 #[inline(always)]
-fn finish(chunk: &mut [Pair], task: &mut Task) -> usize {
+unsafe fn finish(chunk: &mut [Pair], task: &mut Task) -> usize {
     for pair in chunk.iter_mut().filter(|pair| pair.is(Stage::TakenOver)) {
-        remap_by_rmap(pair, task);
+        // SAFETY: The caller's promise.
+        unsafe { remap_by_rmap(pair, task) };
     }
     release(chunk, task)
 }
 
 /// Maps whichever folio stands for the page again, wherever its entries have gone, and unlocks it.
+///
+/// # Safety
+///
+/// If the pair is locked, [`unmap`] has done that. If it has taken over, [`copy`] has counted it.
 #[cold]
 #[inline(never)]
-fn remap_by_rmap(pair: &mut Pair, task: &mut Task) {
+unsafe fn remap_by_rmap(pair: &mut Pair, task: &mut Task) {
     // SAFETY: A destination that has taken over is locked and counted, and the walk counts it anew.
     // A pair of the batch holds the `anon_vma`, and the walk leaves no migration entry.
     unsafe {

@@ -105,7 +105,7 @@ fn split(pairs: &mut [Pair], wanted: impl FnMut(&&Pair) -> bool) -> (&mut [Pair]
 }
 
 fn migrate_window(job: &mut Job<'_>, pairs: &mut [Pair]) -> Result<usize> {
-    let mut any = alloc_pages(job, pairs, IsolatedFolio::was_private_page);
+    let mut any = alloc_pages(job, pairs, IsolatedFolio::was_private);
     for pair in pairs.iter_mut() {
         if pair
             .src
@@ -284,8 +284,8 @@ unsafe fn reopen(pair: &mut Pair, table: Table<'_>) {
                 table.keep_mlocked(dst, start);
             }
             bindings::pagemove_unlock(dst.as_ptr());
+            pair.hand_over();
         }
-        pair.hand_over();
     }
     if note.write && note.entries > 0 {
         // SAFETY: The entries were writable, and whoever could have had a reason to change that was

@@ -58,7 +58,7 @@ impl Pair {
 pub(super) fn migrate(job: &mut Job<'_>, pairs: &mut [Pair]) -> usize {
     let suits = |src: &IsolatedFolio| {
         // SAFETY: The folio is alive.
-        !src.is_large() && unsafe { bindings::pagemove_seems_shmem(src.as_ptr()) }
+        unsafe { bindings::pagemove_seems_shmem(src.as_ptr()) }
     };
     if job.space.has_notifiers() || !alloc_pages(job, pairs, suits) {
         return 0;

@@ -87,9 +87,13 @@ impl Pair {
         self.progress.stage == stage
     }
 
-    /// Gives the idle, pending pair a destination of its source's kind and size.
+    /// Gives the idle pair a destination.
+    ///
+    /// # Safety
+    ///
+    /// The pair is pending, and `dst` is of its source's kind and size.
     #[inline(always)]
-    pub(super) fn set_destination(&mut self, dst: NewFolio) {
+    pub(super) unsafe fn set_destination(&mut self, dst: NewFolio) {
         // An idle pair has none to drop.
         mem::forget(self.progress.dst.replace(dst));
         self.progress.stage = Stage::Allocated;
@@ -230,10 +234,13 @@ impl Pair {
         }
     }
 
-    /// Ends a move whose destination is mapped and unlocked, and whose entries have taken over the
-    /// pair's reference to it.
+    /// Ends a move in which the page tables have got the pair's reference to the destination.
+    ///
+    /// # Safety
+    ///
+    /// The destination has taken over, and is mapped and unlocked.
     #[inline(always)]
-    pub(super) fn hand_over(&mut self) {
+    pub(super) unsafe fn hand_over(&mut self) {
         mem::forget(self.progress.dst.take());
         self.progress.stage = Stage::Moved;
     }

@@ -113,13 +113,6 @@ impl IsolatedFolio {
         self.flags & (PLAIN_ANON | SHARED) == PLAIN_ANON
     }
 
-    /// Returns whether it was that, and is a base page.
-    #[cfg(CONFIG_PAGEMOVE_FAST_PATHS)]
-    #[inline]
-    pub(in crate::pagemove) fn was_private_page(&self) -> bool {
-        self.flags & (PLAIN_ANON | SHARED | LARGE) == PLAIN_ANON
-    }
-
     /// Gives the fully isolated folio and its reference to the caller.
     #[inline]
     pub(in crate::pagemove) fn into_raw(mut self) -> *mut bindings::folio {

@@ -6,7 +6,7 @@
 //! one counts as *full* for the rest of the system call, and gives only what is free at once. The
 //! same goes for each size of hugetlb page.
 
-use super::{Folio, CHUNK};
+use super::{Folio, IsolatedFolio, CHUNK};
 use crate::{
     bindings,
     pagemove::{Node, Task, WaitPermit},
@@ -100,7 +100,7 @@ impl Task {
         got
     }
 
-    /// Allocates a destination for the large folio `src`, which has `1 << order` pages.
+    /// Allocates a destination of the kind and size of the large folio `src`.
     ///
     /// Without the permit it takes only a block that is free, and no hugetlb folio. Compaction
     /// waits while many of a node's pages are isolated, so tasks that held batches could wait for
@@ -110,34 +110,45 @@ impl Task {
         &mut self,
         permit: Option<&mut WaitPermit>,
         node: Node,
+        src: &IsolatedFolio,
+    ) -> Option<NewFolio> {
+        let (full, order) = (self.found_full(node), src.nr_pages().trailing_zeros());
+        // SAFETY: `src` is alive and of the kind that each function is for, `node` can be allocated
+        // on, and the task may sleep. Each helper returns null or a new folio.
+        unsafe {
+            NewFolio::from_raw(match permit {
+                _ if src.is_hugetlb() => return self.alloc_hugetlb(permit?, node, src),
+                Some(_) if !full => bindings::pagemove_alloc_target(node.id(), src.as_ptr()),
+                _ => bindings::pagemove_alloc_light(node.id(), !full, order),
+            })
+        }
+    }
+
+    /// Allocates a destination of the size of `src`.
+    ///
+    /// # Safety
+    ///
+    /// `src` is a hugetlb folio.
+    #[inline]
+    pub(in crate::pagemove) unsafe fn alloc_hugetlb(
+        &mut self,
+        _: &mut WaitPermit,
+        node: Node,
         src: &Folio,
-        order: u32,
-        hugetlb: bool,
     ) -> Option<NewFolio> {
         let (nid, full, src) = (node.id(), self.found_full(node), src.as_ptr());
-        // SAFETY: `src` is alive, `node` can be allocated on, and the task may sleep. The result is
-        // null or a new folio.
-        let try_hard = || unsafe { NewFolio::from_raw(bindings::pagemove_alloc_target(nid, src)) };
-        match (permit, hugetlb) {
-            (None, true) => None,
-            (Some(_), true) => {
-                // SAFETY: `src` is a hugetlb folio that is alive, and `nid` is in range.
-                let (pool, at_hand) = unsafe {
-                    (
-                        bindings::pagemove_pool_of(src),
-                        bindings::pagemove_pool_has_page(src, nid),
-                    )
-                };
-                let refused = self.0.no_hugetlb.get_mut(pool)?;
-                let dst = (at_hand || !(full || node.is_in(refused))).then(try_hard);
-                dst.flatten().or_else(|| {
-                    node.add_to(refused);
-                    None
-                })
-            }
-            (Some(_), false) if !full => try_hard(),
-            // SAFETY: As for `try_hard`.
-            _ => unsafe { NewFolio::from_raw(bindings::pagemove_alloc_light(nid, !full, order)) },
+        // SAFETY: `src` is a hugetlb folio that is alive, `node` can be allocated on, and the task
+        // may sleep. The last helper returns null or a new folio.
+        unsafe {
+            let refused = self.0.no_hugetlb.get_mut(bindings::pagemove_pool_of(src))?;
+            let may_try =
+                bindings::pagemove_pool_has_page(src, nid) || !(full || node.is_in(refused));
+            let dst =
+                may_try.then(|| NewFolio::from_raw(bindings::pagemove_alloc_target(nid, src)));
+            dst.flatten().or_else(|| {
+                node.add_to(refused);
+                None
+            })
         }
     }
 }

@@ -98,7 +98,7 @@ impl<'a> Destinations<'a> {
         let (false, Some(spares)) = (src.is_hugetlb(), self.spares.get_mut(order as usize)) else {
             return false;
         };
-        let dst = self.task.alloc_large(permit, self.node, src, order, false);
+        let dst = self.task.alloc_large(permit, self.node, src);
         dst.map(|dst| spares.push(dst)).is_some()
     }
 
@@ -117,11 +117,16 @@ impl<'a> Destinations<'a> {
     }
 
     /// A large folio for which nothing was set aside gets nothing, and is then split.
+    ///
+    /// # Safety
+    ///
+    /// `hugetlb` is true only of a hugetlb folio.
     #[inline]
-    fn get(&mut self, src: &Folio, order: u32, hugetlb: bool) -> Option<NewFolio> {
+    unsafe fn get(&mut self, src: &Folio, order: u32, hugetlb: bool) -> Option<NewFolio> {
         let dst = if hugetlb {
             let permit = self.permit.as_deref_mut();
-            self.task.alloc_large(permit, self.node, src, order, true)
+            // SAFETY: The caller's promise.
+            permit.and_then(|permit| unsafe { self.task.alloc_hugetlb(permit, self.node, src) })
         } else {
             let spares = self.spares.get_mut(order as usize)?;
             if order == 0 && spares.0.is_none() {
@@ -152,6 +157,7 @@ fn refill(task: &mut Task, node: Node, wanted: usize, spares: &mut Spares) {
 /// # Safety
 ///
 /// `dsts` is the one that `pagemove_migrate_list()` was given, and `src` is a folio of its list.
+/// `order` and `hugetlb` describe that.
 #[no_mangle]
 unsafe extern "C" fn pagemove_get_dst(
     dsts: *mut c_void,
@@ -161,7 +167,8 @@ unsafe extern "C" fn pagemove_get_dst(
 ) -> *mut bindings::folio {
     // SAFETY: Nothing else uses `dsts` during the migration, and the list holds `src`.
     let (dsts, folio) = unsafe { (&mut *dsts.cast::<Destinations<'_>>(), Folio::from_raw(src)) };
-    let dst = dsts.get(folio, order, hugetlb);
+    // SAFETY: `hugetlb` describes the folio.
+    let dst = unsafe { dsts.get(folio, order, hugetlb) };
     dsts.last = (src, dst.map_or(ptr::null_mut(), NewFolio::into_raw));
     dsts.last.1
 }
