@@ -18,7 +18,7 @@ use crate::{
 use kernel::{
     bindings::move_pages2_tally as Tally,
     error::Result,
-    pagemove::{AddressSpace, Arena, Batches, Counts, Node, Task, WaitPermit, TABLE_PAGES},
+    pagemove::{AddressSpace, Arena, Batches, Counts, Node, Task, WaitPermit, TABLE_PAGES, WINDOW},
 };
 
 /// Moves the pages of all entries of `source`, and counts what became of them in `tally`.
@@ -54,10 +54,11 @@ pub(crate) fn run<'a>(
             true => populate(task, permit, request, round)?,
             false => 0,
         };
-        if round.is_long() {
-            let nr_pages = first_block(task, request.space, round)?;
-            round.group(task, nr_pages)?;
-        }
+        let nr_pages = match round.len() as usize > WINDOW {
+            true => first_block(task, request.space, round)?,
+            false => TABLE_PAGES,
+        };
+        round.group(task, nr_pages)?;
         pipeline.place(task, round, &mut tally.ways)?;
 
         let (failed, arrived) = match round.states.iter().any(|&status| status < 0) {
@@ -82,7 +83,8 @@ pub(crate) fn run<'a>(
 }
 
 /// Returns how many neighbouring pages gain from being scanned together, to judge by the first
-/// entry: those of its large folio, or else those of a page table.
+/// entry: those of its large folio, or else those of a page table. A short round would not repay
+/// the lookup.
 #[inline(never)] // A short call should not pay for its frame.
 fn first_block(task: &mut Task, space: &AddressSpace, round: &Round<'_>) -> Result<usize> {
     let mut guard = space.read(task)?;

@@ -19,6 +19,9 @@ pub(crate) type Entry = u32;
 /// A target that no node has.
 pub(crate) const NO_NODE: i32 = -1;
 
+/// Fewer entries would not repay the allocations of grouping them.
+const FEWEST_TO_GROUP: usize = 64;
+
 #[inline]
 fn indices(entries: &Range<Entry>) -> Range<usize> {
     entries.start as usize..entries.end as usize
@@ -179,21 +182,20 @@ impl<'a> Round<'a> {
         self.mixed
     }
 
-    /// Returns whether there are enough entries to repay the allocations of grouping them.
-    #[inline]
-    pub(crate) fn is_long(&self) -> bool {
-        self.addrs.len() >= 64
-    }
-
     /// Brings the entries of each aligned block of `nr_pages` together, if they are shuffled and
     /// their order changes no result. That is so while the request has named only one target.
     ///
     /// Returns whether entries have changed places. None may be queued.
-    #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
+    #[inline]
     pub(crate) fn group(&mut self, task: &mut Task, nr_pages: usize) -> Result<bool> {
-        if !self.is_long() {
-            return Ok(false);
+        match self.addrs.len() < FEWEST_TO_GROUP {
+            true => Ok(false),
+            false => self.group_many(task, nr_pages),
         }
+    }
+
+    #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
+    fn group_many(&mut self, task: &mut Task, nr_pages: usize) -> Result<bool> {
         let shift = nr_pages.wrapping_mul(PAGE_SIZE).trailing_zeros();
         let block = |addr: &usize| addr.wrapping_shr(shift);
         self.in_order = !order::is_shuffled(order::sample(&self.addrs).map(block));
