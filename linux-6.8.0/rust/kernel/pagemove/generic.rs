@@ -15,7 +15,7 @@ use super::{
     LoneFolio, Method, Outcome, Pair, Wait,
 };
 use crate::{bindings, error::Result, types::Opaque};
-use core::iter;
+use core::{iter, ptr};
 
 /// Attempts all pending `pairs`, and gives each its outcome. Returns how many base pages moved.
 #[inline(never)] // A call that doesn't need it should not pay for its frame.
@@ -126,7 +126,7 @@ fn migrate_list(
     };
     let (list, keep, mut moved) = (list.get(), method.keep_zeroes, 0);
     let batch = i32::try_from(method.batch).unwrap_or(i32::MAX).max(1);
-    let raw = (&mut dsts as *mut Destinations<'_>).cast();
+    let raw = ptr::addr_of_mut!(dsts).cast();
     // SAFETY: The list holds fully isolated folios, which the helper migrates or puts back. It
     // passes `raw` only to the callbacks of `dsts`, and the task holds no lock.
     let ret = unsafe { bindings::pagemove_migrate_list(list, raw, mode, batch, keep, &mut moved) };

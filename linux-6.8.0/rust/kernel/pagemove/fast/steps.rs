@@ -254,7 +254,7 @@ impl Pair {
 #[inline]
 pub(super) unsafe fn lru_add(pairs: &mut [Pair]) {
     // SAFETY: The folios are filled, charged, locked, and on no list.
-    let add = |folios, nr| unsafe { bindings::pagemove_lru_add(folios as *const _, nr) };
+    let add = |folios: *mut _, nr| unsafe { bindings::pagemove_lru_add(folios, nr) };
     gather(pairs, |pair| pair.for_lru(), add);
 }
 
