@@ -92,9 +92,11 @@ fn unit(stage: &Stage) -> &'static str {
 
 fn count_locks(shape: Shape, stage: &Stage, call: Call) -> Result<()> {
     let mut classes = Vec::new();
-    let sample = Trial::prepare(stage)?.measure(call.discards(), |trial| {
-        classes = locks::count(|| trial.call(call))?;
-        Ok(())
+    let sample = trial::while_full(stage, || {
+        Trial::prepare(stage)?.measure(call.discards(), |trial| {
+            classes = locks::count(|| trial.call(call))?;
+            Ok(())
+        })
     })?;
     let each = |taken: u64| taken as f64 / sample.count() as f64;
     let all = each(classes.iter().map(|(_, taken)| taken).sum());

@@ -10,6 +10,26 @@ use move_pages2_numa::{
 };
 use os_pipe::PipeReader;
 use serde::{Deserialize, Serialize};
+use std::fmt;
+
+/// How often to try a run whose target keeps finding room.
+const ATTEMPTS: usize = 4;
+
+/// The error of a run in which pages moved, though none should.
+#[derive(Debug)]
+struct FoundRoom {
+    placed: usize,
+}
+
+impl fmt::Display for FoundRoom {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let placed = self.placed;
+        write!(
+            f,
+            "{placed} pages moved, though none should; is another program freeing memory?"
+        )
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sample {
@@ -122,10 +142,7 @@ impl<'a> Trial<'a> {
         let zeroed = memory::check(&self.memory, plan, may_zero)?;
         if plan.counts_entries {
             // A few frames come free on any full node.
-            ensure!(
-                placed <= pages.len() / 2,
-                "{placed} pages moved, though none should; is another program freeing memory?"
-            );
+            ensure!(placed <= pages.len() / 2, FoundRoom { placed });
         } else {
             ensure!(placed > 0, "no page reached its target; is that node full?");
         }
@@ -141,7 +158,25 @@ impl<'a> Trial<'a> {
 }
 
 pub fn run(stage: &Stage, call: Call) -> Result<Sample> {
-    Trial::prepare(stage)?.measure(call.discards(), |trial| trial.call(call))
+    while_full(stage, || {
+        Trial::prepare(stage)?.measure(call.discards(), |trial| trial.call(call))
+    })
+}
+
+/// Repeats a run whose full target has found room. The kernel can return a CPU's free frames to a
+/// node at any time, and so also between the ballast's last refusal and the call.
+pub fn while_full(stage: &Stage, run: impl FnMut() -> Result<Sample>) -> Result<Sample> {
+    first_without_room(if stage.plan.full_target { ATTEMPTS } else { 1 }, run)
+}
+
+fn first_without_room<T>(attempts: usize, mut run: impl FnMut() -> Result<T>) -> Result<T> {
+    for _ in 1..attempts {
+        match run() {
+            Err(error) if error.is::<FoundRoom>() => {}
+            result => return result,
+        }
+    }
+    run()
 }
 
 /// Neighbouring runs of a reference and of what is compared with it.
@@ -183,6 +218,23 @@ pub fn median<T>(samples: &[T], figure: impl Fn(&T) -> f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_run_that_found_room_is_repeated_and_not_for_ever() {
+        let outcome = |failures: usize, error: fn() -> anyhow::Error| {
+            let mut runs = 0;
+            let result = first_without_room(3, || {
+                runs += 1;
+                (runs > failures).then_some(()).ok_or_else(error)
+            });
+            (result.is_ok(), runs)
+        };
+        let room = || anyhow::anyhow!(FoundRoom { placed: 512 });
+        assert_eq!(outcome(0, room), (true, 1));
+        assert_eq!(outcome(2, room), (true, 3));
+        assert_eq!(outcome(3, room), (false, 3));
+        assert_eq!(outcome(1, || anyhow::anyhow!("damaged")), (false, 1));
+    }
 
     #[test]
     fn pairs_alternate_and_drop_the_warm_up() {
