@@ -17,6 +17,11 @@ stores() {
 		satisfies ".results[].rows | $1" <"$json" && "$bench" show "$json" | diff - "$out/table"
 }
 
+unit_tests() {
+	cargo test --release --locked --workspace --bin move-pages2-bench | tee "$out/unit"
+	grep '^test result: ok. [1-9]' "$out/unit"
+}
+
 # Shootdowns are missing, and not 0, where a container masks their file.
 masked() {
 	mount --bind /dev/null /proc/interrupts
@@ -146,6 +151,7 @@ on_debug) check "bench: move_pages takes the LRU lock for each page" lock_counts
 	TOPOLOGY=tiered ci/guest.sh "$inside patched" || failures=1
 	TOPOLOGY=sockets NODE_MB=320 ci/guest.sh "$inside hard" || failures=1
 	check "bench: instructions name the shapes" fails_with "no shape 'none'.* bulk " ci/instructions.sh none
+	check "bench: the unit tests pass" unit_tests
 	;;
 esac
 [ "$failures" -eq 0 ]
