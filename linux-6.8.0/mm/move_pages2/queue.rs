@@ -89,12 +89,7 @@ impl<'a> Queues<'a> {
 
     #[inline(always)]
     fn find(&self, wanted: impl Fn(&Batch<'_>) -> bool) -> Option<usize> {
-        for queue in 0..self.batches.len() {
-            if wanted(self.batches.get(queue)?) {
-                return Some(queue);
-            }
-        }
-        None
+        (0..self.batches.len()).find(|&queue| self.batches.get(queue).is_some_and(&wanted))
     }
 
     /// Lets `entries` follow an earlier entry, if that has queued the isolated `folio` for `node`.
