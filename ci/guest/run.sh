@@ -78,10 +78,10 @@ boot() {
 }
 
 # An emulated machine on a busy host sometimes resets in early boot, with nothing reported, or QEMU
-# aborts (134) while the PCI devices are set up. And a CPU can go on running the int3 with which
-# another has patched the kernel (see test.config).
+# crashes (134, 139) while the PCI devices are set up. And a CPU can go on running the int3 with
+# which another has patched the kernel (see test.config).
 emulator_failed() {
-	[[ $ended =~ ^(0|134)$ ]] && [ ! -e "$job/started" ] &&
+	[[ $ended =~ ^(0|134|139)$ ]] && [ ! -e "$job/started" ] &&
 		{ grep -q 'int3: 0000 \[#1\]' "$job/console" || ! grep -qE "$SPLAT" "$job/console"; }
 }
 

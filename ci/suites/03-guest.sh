@@ -100,6 +100,7 @@ check "guest: tracepoints and NUMA balancing can be switched under load" switche
 check "guest: the test run's summary names the fault that ended a suite" summary_names_the_fault
 check "guest: a boot that the emulator broke is repeated" first_boot_prints 'Oops: int3: 0000 [#1] SMP'
 check "guest: so is one in which QEMU aborts" first_boot_prints '' 134
+check "guest: and one in which it has a segmentation fault" first_boot_prints '' 139
 check "guest: another fault in the boot is not" fails_with 'reported a fault' first_boot_prints 'Oops: 0002 [#1] SMP'
 check "guest: an unknown topology is refused" \
 	fails_with 'choose from: chiplets' env TOPOLOGY=ring ci/guest.sh true
