@@ -202,6 +202,8 @@ impl Crowd<'_> {
     fn race(&self, rng: &mut Rng) {
         // Without mode 3, no write may be lost at all. Modes 0 and 3 differ the most.
         let modes: &[i32] = match rng.u8(..4) {
+            // Mode 3 would excuse the writes that the sabotage leaves out.
+            _ if self.options.sabotage.is_some() => &COPYING_MODES,
             0 => &COPYING_MODES,
             1 => &ALL_MODES,
             _ => &[call::ASYNC, SYNC_NO_COPY],
