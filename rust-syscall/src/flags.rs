@@ -22,6 +22,10 @@ impl Flags {
     ///
     /// A page that is written meanwhile is copied again, the ordinary way.
     pub const LIVE: Self = Self(0x400);
+    /// Evicts nothing, and lets pages trade places between full nodes.
+    ///
+    /// It can't be combined with [`POPULATE`](Self::POPULATE).
+    pub const EXCHANGE: Self = Self(0x800);
 
     pub(crate) const NAMES: [(Self, &'static str); 3] = [
         (Self::SHARED, "shared"),
