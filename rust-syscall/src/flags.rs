@@ -24,20 +24,40 @@ impl Flags {
     pub const LIVE: Self = Self(0x400);
     /// Evicts nothing, and lets pages trade places between full nodes.
     ///
-    /// It can't be combined with [`POPULATE`](Self::POPULATE).
+    /// It can't be combined with [`POPULATE`](Self::POPULATE). Pages trade only within a round of
+    /// the call, so give long lists to [`Mover::exchange`](crate::Mover::exchange).
     pub const EXCHANGE: Self = Self(0x800);
 
-    pub(crate) const NAMES: [(Self, &'static str); 3] = [
+    pub(crate) const NAMES: [(Self, &'static str); 4] = [
         (Self::SHARED, "shared"),
         (Self::POPULATE, "populate"),
         (Self::LIVE, "live"),
+        (Self::EXCHANGE, "exchange"),
     ];
 
-    /// The flags that the running kernel has. None, if the call can't be used.
+    /// Those of `SHARED`, `POPULATE` and `LIVE` that the running kernel has. None, if the call
+    /// can't be used.
+    ///
+    /// The result is fit for a move, so it never holds [`EXCHANGE`](Self::EXCHANGE). Ask
+    /// [`is_supported`](Self::is_supported) or [`each_supported`](Self::each_supported) for that.
     pub fn supported() -> Self {
+        Self::each_supported()
+            .filter(|&flag| flag != Self::EXCHANGE)
+            .fold(Self::NONE, Self::union)
+    }
+
+    /// Every flag that the running kernel has, one at a time. They may not all combine.
+    pub fn each_supported() -> impl Iterator<Item = Self> {
         let each = Self::NAMES.into_iter().map(|(flag, _)| flag);
         each.filter(|flag| flag.is_supported())
-            .fold(Self::NONE, Self::union)
+    }
+
+    /// Why no kernel takes these flags together, if that is so.
+    pub const fn conflict(self) -> Option<&'static str> {
+        match self.contains(Self::EXCHANGE.union(Self::POPULATE)) {
+            true => Some("the flags exchange and populate can't be combined"),
+            false => None,
+        }
     }
 
     /// Whether `move_pages2` can be called now with all of these. Costs one system call.

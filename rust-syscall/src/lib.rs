@@ -16,6 +16,8 @@ pub use raw::is_available;
 pub use types::{Mode, PageError, Status};
 
 #[cfg(feature = "std")]
+mod exchange;
+#[cfg(feature = "std")]
 mod fallback;
 #[cfg(feature = "std")]
 mod mover;
@@ -23,6 +25,8 @@ mod mover;
 mod outcome;
 #[cfg(feature = "std")]
 mod range;
+#[cfg(feature = "std")]
+mod sizes;
 #[cfg(feature = "std")]
 mod stock;
 #[cfg(feature = "std")]
@@ -33,7 +37,7 @@ mod touch;
 #[cfg(feature = "std")]
 pub use {
     mover::Mover,
-    outcome::{Outcome, Path, RangeOutcome},
+    outcome::{ExchangeOutcome, Outcome, Path, RangeOutcome},
     stock::query,
     text::{ParseFlagsError, ParseModeError},
 };

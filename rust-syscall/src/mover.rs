@@ -11,13 +11,15 @@ const SYNC_NO_COPY: c_int = 3;
 ///
 /// A page that fails is no error: it shows in that page's [`Status`]. An error means that the
 /// move as a whole failed; its kind is [`Unsupported`](io::ErrorKind::Unsupported) if the kernel
-/// lacks the call or a flag, and [`fallback`](Self::fallback) is off.
+/// lacks the call or a flag, and [`fallback`](Self::fallback) is off or the flags hold
+/// [`Flags::EXCHANGE`]. Flags that [conflict](Flags::conflict) give
+/// [`InvalidInput`](io::ErrorKind::InvalidInput).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Mover {
     /// Invariant: `SYNC_NO_COPY` only in the result of `no_copy`, which never leaves the crate.
     mode: c_int,
-    flags: Flags,
+    pub(crate) flags: Flags,
     /// Invariant: in `1..=BATCH_MAX`.
     pub(crate) batch: u32,
     /// Invariant: at least 1.
@@ -88,6 +90,8 @@ impl Mover {
     ///
     /// It can't split a transparent huge page that has several targets. The page goes whole to one
     /// of them, and the other entries get [`SentElsewhere`](crate::PageError::SentElsewhere).
+    ///
+    /// It never stands in under [`Flags::EXCHANGE`], because `move_pages(2)` evicts memory.
     pub const fn fallback(mut self, allowed: bool) -> Self {
         self.fallback = allowed;
         self
@@ -116,6 +120,9 @@ impl Mover {
     ) -> io::Result<Outcome> {
         same_length(pages, nodes.len(), "nodes")?;
         same_length(pages, status.len(), "statuses")?;
+        if let Some(conflict) = self.flags.conflict() {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, conflict));
+        }
         // An empty slice's address is below 4096, which would make this call `mseal`.
         let targets = if nodes.is_empty() {
             &raw::ANY_NODE
@@ -137,7 +144,7 @@ impl Mover {
         let (failed, path) = match result {
             Ok(failed) => (failed, Path::MovePages2),
             Err(error) if !is_refusal(&error, self.flags) => return Err(error),
-            Err(_) if self.fallback => (
+            Err(_) if self.fallback && !self.flags.contains(Flags::EXCHANGE) => (
                 fallback::move_pages(pages, nodes, status, self.flags)?,
                 Path::Fallback,
             ),

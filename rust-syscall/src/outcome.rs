@@ -56,3 +56,15 @@ pub struct RangeOutcome {
     /// A status for each [`PAGE_SIZE`](crate::PAGE_SIZE) bytes that the range touches, in address order.
     pub status: Vec<Status>,
 }
+
+/// What [`Mover::exchange`](crate::Mover::exchange) came to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use = "some pages may have failed"]
+pub struct ExchangeOutcome {
+    /// How many statuses of both lists are errors. 0 means that every page is in place.
+    pub failed: usize,
+    /// A status for each entry of the list to promote.
+    pub promoted: Vec<Status>,
+    /// A status for each entry of the list to demote.
+    pub demoted: Vec<Status>,
+}

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use std::{io, iter, mem, panic, thread};
 
 /// The base pages in a 2 MiB page.
-const HUGE: usize = 512;
+pub(crate) const HUGE: usize = 512;
 /// The base pages in a 1 GiB page, the largest there is.
 const GIGANTIC: usize = 512 * HUGE;
 /// The entries in one call, unless the batch is larger. It bounds the arrays' size.
@@ -237,7 +237,7 @@ fn boundary_up_to(page: usize) -> usize {
 /// Resizing a mapping to its own size does nothing, but the kernel first checks that the address
 /// is aligned to the mapping's page size. The other way to learn that, `/proc/self/smaps`, walks
 /// all of the process's page tables.
-fn is_boundary(page: usize) -> bool {
+pub(crate) fn is_boundary(page: usize) -> bool {
     let address = page.wrapping_mul(PAGE_SIZE) as *mut libc::c_void;
     // SAFETY: With equal sizes and no flags, `mremap` changes no mapping.
     let result = unsafe { libc::mremap(address, PAGE_SIZE, PAGE_SIZE, 0, 0usize) };
