@@ -18,7 +18,8 @@ struct move_pages2_args {
 /*
  * The batch size in force, and what became of the entries whose status was
  * written. Those that were @populated count in one of the other three too.
- * @ways counts base pages, and not entries.
+ * The rest count base pages, and not entries: vacated frames that were
+ * @reused, frames that were @borrowed, and the moves of each of the @ways.
  */
 struct move_pages2_tally {
 	size_t batch;
@@ -26,6 +27,8 @@ struct move_pages2_tally {
 	size_t in_place;
 	size_t failed;
 	size_t populated;
+	size_t reused;
+	size_t borrowed;
 	struct pagemove_counts ways;
 };
 

@@ -18,6 +18,8 @@
  * @full: the nodes that have refused it a base page
  * @no_hugetlb: those that have refused it a hugetlb folio, for each size
  * @permit_taken: Rust has taken the call's one WaitPermit
+ * @evicts_nothing: the call takes only what a node can give without waking kswapd
+ * @defers_signals: a fatal signal ends each wait, but not the call
  *
  * It starts zeroed. Rust that is handed one may sleep, so pass it with no lock
  * held and no folio isolated.
@@ -26,6 +28,8 @@ struct pagemove_task {
 	nodemask_t full;
 	nodemask_t no_hugetlb[2];
 	bool permit_taken;
+	bool evicts_nothing;
+	bool defers_signals;
 };
 
 /**
@@ -201,6 +205,36 @@ struct pagemove_fault {
 	bool cached_only;
 };
 
+/* Where a folio's memory is, and how large. */
+struct pagemove_frame {
+	int nid;
+	u32 order;
+};
+
+/**
+ * struct pagemove_pool - one node's pool of hugetlb pages of one size
+ * @free: how many of them a migration may take
+ * @surplus: it has more than it should, so it won't keep a page that is freed
+ */
+struct pagemove_pool {
+	size_t free;
+	bool surplus;
+};
+
+/**
+ * struct pagemove_list_method - how to migrate a list
+ * @mode: what may be waited for
+ * @batch: the most base pages under one TLB shootdown
+ * @keep_zeroes: a split leaves the pieces that hold only zeroes mapped
+ * @keep_sources: each vacated folio goes to pagemove_put_src()
+ */
+struct pagemove_list_method {
+	enum migrate_mode mode;
+	int batch;
+	bool keep_zeroes;
+	bool keep_sources;
+};
+
 /* The base pages that each way of migrating has moved. */
 struct pagemove_counts {
 	size_t live;
@@ -227,7 +261,7 @@ bool pagemove_keys_allow(struct vm_area_struct *vma, bool write);
 enum pagemove_cached pagemove_cached_at(struct address_space *mapping, size_t index);
 int pagemove_handle_fault(struct vm_area_struct *vma, uintptr_t addr,
 			  const struct pagemove_fault *fault);
-void pagemove_fault_remote(struct mm_struct *mm, uintptr_t addr);
+void pagemove_fault_remote(struct vm_area_struct *vma, uintptr_t addr);
 int pagemove_stop_faults(struct mm_struct *mm, uintptr_t addr);
 void pagemove_resume_faults(struct mm_struct *mm);
 
@@ -248,7 +282,7 @@ struct pagemove_folio_facts pagemove_describe_folio(struct folio *folio);
 int pagemove_other_refs(struct folio *folio);
 bool pagemove_in_page_cache(struct vm_area_struct *vma, struct folio *folio);
 bool pagemove_may_be_reused(struct folio *folio);
-bool pagemove_keep_whole(struct folio *folio);
+bool pagemove_keep_whole(struct folio *folio, bool even_in_part);
 bool pagemove_trylock(struct folio *folio);
 int pagemove_lock(struct folio *folio);
 void pagemove_unlock(struct folio *folio);
@@ -271,18 +305,24 @@ size_t pagemove_alloc_pages(int nid, bool may_reclaim, struct folio **folios, si
 struct folio *pagemove_alloc_light(int nid, bool may_reclaim, u32 order);
 struct folio *pagemove_alloc_target(int nid, struct folio *src);
 size_t pagemove_pool_of(struct folio *src);
-bool pagemove_pool_has_page(struct folio *src, int nid);
+struct pagemove_pool pagemove_pool_at(int nid, u32 order);
+struct folio *pagemove_alloc_pooled(int nid, struct folio *src);
+size_t pagemove_room(int nid, size_t wanted);
 void *pagemove_change_private(struct folio *folio, void *data);
 void pagemove_put(struct folio *folio);
+struct pagemove_frame pagemove_frame_of(struct folio *folio);
+bool pagemove_may_reuse(struct folio *folio);
+bool pagemove_renew(struct folio *folio);
 
 /* mm/pagemove/generic.c */
 void pagemove_list_init(struct list_head *list);
 void pagemove_list_add(struct list_head *list, struct folio *folio, bool first);
-int pagemove_migrate_list(struct list_head *list, void *dsts, enum migrate_mode mode, int batch,
-			  bool keep_zeroes, u32 *nr_moved);
+int pagemove_migrate_list(struct list_head *list, void *dsts,
+			  const struct pagemove_list_method *method, u32 *nr_moved);
 
 /* rust/kernel/pagemove/generic/destinations.rs, for migrate_pages() */
 struct folio *pagemove_get_dst(void *dsts, struct folio *src, u32 order, bool hugetlb);
 void pagemove_put_dst(void *dsts, struct folio *dst, u32 order, bool hugetlb);
+void pagemove_put_src(void *dsts, struct folio *src);
 
 #endif /* _LINUX_PAGEMOVE_H */

@@ -55,8 +55,8 @@ bool pagemove_take_over(struct folio *dst, struct folio *src, struct address_spa
 void pagemove_migrate_flags(struct folio *dst, struct folio *src);
 void pagemove_try_to_migrate(struct folio *src);
 void pagemove_remove_migration_ptes(struct folio *src, struct folio *dst);
-void pagemove_release(struct folio *src);
-void pagemove_release_pages(struct folio **folios, size_t nr);
+void pagemove_release(struct folio *src, bool put);
+void pagemove_release_pages(struct folio **folios, size_t nr, bool put);
 
 /* mm/pagemove/pte.c */
 bool pagemove_has_notifiers(struct mm_struct *mm);

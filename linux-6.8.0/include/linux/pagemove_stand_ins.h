@@ -18,7 +18,8 @@ enum pagemove_gfp {
 void *pagemove_alloc(size_t size, gfp_t gfp);
 bool pagemove_copy_in(void *to, uintptr_t from, size_t size);
 bool pagemove_copy_out(uintptr_t to, const void *from, size_t size);
-int pagemove_mmap_lock(struct mm_struct *mm);
+void pagemove_mmap_lock(struct mm_struct *mm);
+int pagemove_mmap_lock_killable(struct mm_struct *mm);
 bool pagemove_mmap_trylock(struct mm_struct *mm);
 void pagemove_mmap_unlock(struct mm_struct *mm);
 

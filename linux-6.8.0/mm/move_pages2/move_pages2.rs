@@ -19,6 +19,7 @@
 //! | [`verify`] | finds out where a page is, if its migration doesn't tell |
 //! | [`recheck`] | looks at each failure once more before it is reported |
 //! | [`pipeline`] | calls those in turn |
+//! | [`exchange`] | reorders a round, so that pages can trade places between full nodes |
 //!
 //! The rules about locks and waits are in [`kernel::pagemove`], whose types enforce them.
 
@@ -34,6 +35,7 @@
 
 mod discard;
 mod errors;
+mod exchange;
 mod hash;
 mod large;
 mod order;

@@ -5,6 +5,7 @@
 use crate::{
     discard::Discard,
     errors::BUG,
+    exchange,
     large::{Large, POSTPONED},
     populate::populate,
     queue::Queues,
@@ -18,7 +19,9 @@ use crate::{
 use kernel::{
     bindings::move_pages2_tally as Tally,
     error::Result,
-    pagemove::{AddressSpace, Arena, Batches, Counts, Node, Task, WaitPermit, TABLE_PAGES, WINDOW},
+    pagemove::{
+        AddressSpace, Arena, Batches, Counts, Node, Spares, Task, WaitPermit, TABLE_PAGES, WINDOW,
+    },
 };
 
 /// Moves the pages of all entries of `source`, and counts what became of them in `tally`.
@@ -38,6 +41,7 @@ pub(crate) fn run<'a>(
         queues: Queues::new(batches, &request.method, request.round_len),
         scan: Scan::new(request),
         large: Large::default(),
+        spares: None,
     };
     pipeline.queues.add(arena, task)?;
     if request.discard {
@@ -59,7 +63,7 @@ pub(crate) fn run<'a>(
             false => TABLE_PAGES,
         };
         round.group(task, nr_pages)?;
-        pipeline.place(task, round, &mut tally.ways)?;
+        pipeline.place(task, round, tally)?;
 
         let (failed, arrived) = match round.states.iter().any(|&status| status < 0) {
             true => recheck(task, request.space, round)?,
@@ -95,18 +99,45 @@ fn first_block(task: &mut Task, space: &AddressSpace, round: &Round<'_>) -> Resu
     })
 }
 
-struct Pipeline<'a, 'b> {
-    scan: Scan<'b>,
-    queues: Queues<'a>,
-    large: Large<'a>,
+/// How far to go in a round.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Until {
+    End,
+    LargeFolio,
+}
+
+pub(crate) struct Pipeline<'a, 'b> {
+    pub(crate) scan: Scan<'b>,
+    pub(crate) queues: Queues<'a>,
+    pub(crate) large: Large<'a>,
+    /// Only while pages trade places.
+    pub(crate) spares: Option<Spares>,
 }
 
 impl Pipeline<'_, '_> {
     /// Answers each open entry of `round`. On success the queues are empty.
     #[inline]
-    fn place(&mut self, task: &mut Task, round: &mut Round<'_>, counts: &mut Counts) -> Result {
+    fn place(&mut self, task: &mut Task, round: &mut Round<'_>, tally: &mut Tally) -> Result {
         self.scan.start_round(round)?;
         self.large.start_round();
+        match self.scan.request.exchange {
+            true => exchange::place(self, task, round, tally),
+            false => self
+                .carry_out(task, round, Until::End, &mut tally.ways)
+                .map(drop),
+        }
+    }
+
+    /// Answers open entries in their order, and returns whether it has come to the end. On success
+    /// the queues are empty.
+    #[inline(never)] // It has several callers.
+    pub(crate) fn carry_out(
+        &mut self,
+        task: &mut Task,
+        round: &mut Round<'_>,
+        until: Until,
+        counts: &mut Counts,
+    ) -> Result<bool> {
         let mut next = 0;
         while next < round.len() {
             let stop = self.scan.window(task, round, &mut self.queues, next)?;
@@ -135,6 +166,7 @@ impl Pipeline<'_, '_> {
                     let (space, permit) = (self.scan.request.space, self.queues.permit());
                     (self.scan.waits).apply(task, permit, space, remedy, round.get(stop)?.0)?;
                 }
+                (None, Some(Obstacle::Large(_))) if until == Until::LargeFolio => return Ok(false),
                 (None, Some(Obstacle::Large(nr_pages))) => {
                     let permit = self.queues.permit().ok_or(BUG)?;
                     (self.large).prepare(task, permit, &mut self.scan, round, &mut next)?;
@@ -151,7 +183,7 @@ impl Pipeline<'_, '_> {
                 task.checkpoint()?;
             }
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Migrates `queue`. Goes on with the others if `all` are due, or if an entry is to be tried
@@ -168,9 +200,12 @@ impl Pipeline<'_, '_> {
         let (scan, mut again) = (&mut self.scan, None);
         let space = scan.request.space;
         loop {
-            let (node, tried) = self.queues.migrate(task, space, round, queue, counts)?;
+            let spares = self.spares.as_mut();
+            let (node, tried) = self
+                .queues
+                .migrate(task, space, round, queue, spares, counts)?;
             scan.waits.forget_drains();
-            if task.found_full(node) {
+            if task.found_full(node) && self.spares.is_none() {
                 scan.no_room = Some(node);
             }
             if !tried.entries.is_empty() {

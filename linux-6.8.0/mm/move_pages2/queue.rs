@@ -17,7 +17,7 @@ use kernel::{
     error::Result,
     pagemove::{
         table_of, AddressSpace, Arena, Batch, Batches, Counts, MappedFolio, Method, Move, Node,
-        Outcome, Task, WaitPermit,
+        Outcome, Spares, Task, WaitPermit,
     },
 };
 
@@ -191,12 +191,13 @@ impl<'a> Queues<'a> {
         space: &AddressSpace,
         round: &mut Round<'_>,
         queue: usize,
+        spares: Option<&mut Spares>,
         counts: &mut Counts,
     ) -> Result<(Node, Tried)> {
         if !round.in_order && self.batches.get(queue).ok_or(BUG)?.pairs().len() > order::MANY {
             if_memory(self.group_by_table(task, queue))?;
         }
-        (self.batches).migrate(task, space, queue, self.method, counts)?;
+        (self.batches).migrate(task, space, queue, self.method, spares, counts)?;
 
         let batch = self.batches.get(queue).ok_or(BUG)?;
         let node = batch.node().ok_or(BUG)?;

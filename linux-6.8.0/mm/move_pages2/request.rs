@@ -17,8 +17,10 @@ use kernel::{
 /// them.
 const MIN_ROUND: usize = 4096;
 
-const FLAGS: u32 =
-    bindings::MOVE_PAGES2_SHARED | bindings::MOVE_PAGES2_POPULATE | bindings::MOVE_PAGES2_LIVE;
+const FLAGS: u32 = bindings::MOVE_PAGES2_SHARED
+    | bindings::MOVE_PAGES2_POPULATE
+    | bindings::MOVE_PAGES2_LIVE
+    | bindings::MOVE_PAGES2_EXCHANGE;
 
 pub(crate) struct Request<'a> {
     /// Whose pages move.
@@ -29,6 +31,8 @@ pub(crate) struct Request<'a> {
     pub(crate) discard: bool,
     /// Absent pages are to be faulted in.
     pub(crate) populate: bool,
+    /// Pages may trade places.
+    pub(crate) exchange: bool,
     /// The most entries in a round.
     pub(crate) round_len: usize,
 }
@@ -52,10 +56,17 @@ impl<'a> Request<'a> {
             0 => bindings::MOVE_PAGES2_BATCH_DEFAULT,
             batch => batch.min(bindings::MOVE_PAGES2_BATCH_MAX),
         } as usize;
+        let populate = mode & bindings::MOVE_PAGES2_POPULATE != 0;
+        let exchange = mode & bindings::MOVE_PAGES2_EXCHANGE != 0;
+        if exchange && populate {
+            return Err(EINVAL);
+        }
         if i32::try_from(args.count).is_err() {
             return Err(E2BIG);
         }
-        let populate = mode & bindings::MOVE_PAGES2_POPULATE != 0;
+        if exchange {
+            task.evict_nothing();
+        }
         Ok(Self {
             space,
             method: Method {
@@ -68,6 +79,7 @@ impl<'a> Request<'a> {
             rights: Rights::of(task, mode & bindings::MOVE_PAGES2_SHARED != 0),
             discard,
             populate,
+            exchange,
             round_len: round_len(batch, args.count),
         })
     }

@@ -77,6 +77,25 @@ impl<'a> Round<'a> {
         self.states.resize(len, State::FRESH.0)
     }
 
+    /// Makes this an empty round that has nothing to do with any other.
+    #[inline]
+    pub(crate) fn start_apart(&mut self) {
+        self.truncate(0);
+        (self.is_last, self.in_order) = (true, false);
+        (self.target, self.mixed) = (NO_NODE, false);
+    }
+
+    /// Adds a fresh entry for each of `addrs`.
+    #[inline(always)]
+    pub(crate) fn append(&mut self, addrs: &[usize], target: i32) -> Result {
+        for &addr in addrs {
+            self.addrs.push(addr).map_err(|_| BUG)?;
+            self.targets.push(target).map_err(|_| BUG)?;
+            self.states.push(State::FRESH.0).map_err(|_| BUG)?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn truncate(&mut self, len: usize) {
         self.addrs.truncate(len);
         self.targets.truncate(len);

@@ -79,6 +79,12 @@ impl<'a> Scan<'a> {
         }
     }
 
+    /// Starts on a part of the round, for which room has been made.
+    #[inline]
+    pub(crate) fn start_step(&mut self) {
+        (self.failures, self.no_room) = (Failures::default(), None);
+    }
+
     /// Deals with the window from `first` on. Returns the entry at which it has ended.
     #[inline(never)] // Its locals must not stay on the stack under reclaim.
     pub(crate) fn window(
@@ -118,9 +124,23 @@ impl<'a> Scan<'a> {
         match walker.lookup(run.addr) {
             Ok(folio) if !folio.is_large() => self.admit(round, queues, &folio, run, node),
             Ok(folio) => self.admit_large(round, queues, folio, run, node),
-            Err(NoFolio::Migrating) => self.unavailable(round, run, self.waits.for_migrating()),
-            Err(NoFolio::Unmovable) => fail(round, run, EFAULT),
-            Err(NoFolio::Absent) => match self.waits.for_absent(walker, run.addr) {
+            Err(why) => self.without_folio(walker, round, run, why),
+        }
+    }
+
+    /// Fails `run`, at whose address no folio was found, or stops at it if that can change.
+    #[inline(always)]
+    pub(crate) fn without_folio(
+        &mut self,
+        walker: &mut Walker<'_>,
+        round: &mut Round<'_>,
+        run: &mut Run,
+        why: NoFolio,
+    ) -> Result {
+        match why {
+            NoFolio::Migrating => self.unavailable(round, run, self.waits.for_migrating()),
+            NoFolio::Unmovable => fail(round, run, EFAULT),
+            NoFolio::Absent => match self.waits.for_absent(walker, run.addr) {
                 Ok(remedy) => self.unavailable(round, run, Some(remedy)),
                 Err(error) => fail(round, run, error),
             },
@@ -214,7 +234,7 @@ impl<'a> Scan<'a> {
     }
 
     #[inline]
-    fn block(&mut self, run: &mut Run, obstacle: Obstacle) -> Result {
+    pub(crate) fn block(&mut self, run: &mut Run, obstacle: Obstacle) -> Result {
         self.obstacle = Some(obstacle);
         run.stop();
         Ok(())

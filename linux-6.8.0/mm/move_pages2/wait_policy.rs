@@ -165,6 +165,8 @@ impl WaitPolicy {
         addr: usize,
     ) -> Result {
         let permit = permit.ok_or(BUG);
+        // The call may have to go on after a fatal signal, but then it waits no more.
+        self.may_wait &= !task.is_killed();
         match (remedy, self.drained) {
             (Remedy::DrainThisCpu, _) => {
                 drain_this_cpu();

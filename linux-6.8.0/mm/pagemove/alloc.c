@@ -50,25 +50,66 @@ struct folio *pagemove_alloc_target(int nid, struct folio *src)
 	return alloc_migration_target(src, (unsigned long)&control);
 }
 
+/* How many base pages, up to @wanted, @nid can give before the allocator would wake kswapd. */
+size_t pagemove_room(int nid, size_t wanted)
+{
+	const enum zone_type highest = gfp_zone(GFP_MIGRATE_TARGET);
+	struct zone *zones = NODE_DATA(nid)->node_zones;
+	size_t room = 0;
+
+	for (int i = highest; i >= 0 && room < wanted; i--) {
+		struct zone *zone = zones + i;
+		unsigned long free = zone_page_state(zone, NR_FREE_PAGES), kept;
+
+		if (!free)
+			continue;
+		kept = low_wmark_pages(zone) + zone->lowmem_reserve[highest] + highatomic_pages(zone);
+		room += free - min(free, kept);
+	}
+	return min(room, wanted);
+}
+
 /* The number of the pool that the hugetlb folio @src comes from. */
 size_t pagemove_pool_of(struct folio *src)
 {
 	return hstate_index(folio_hstate(src));
 }
 
-/* Whether that pool has a page on @nid that is not reserved. */
-bool pagemove_pool_has_page(struct folio *src, int nid)
+struct pagemove_pool pagemove_pool_at(int nid, u32 order)
 {
+	struct pagemove_pool pool = {};
 #ifdef CONFIG_HUGETLB_PAGE
-	struct hstate *h = folio_hstate(src);
+	struct hstate *h = size_to_hstate(PAGE_SIZE << order);
+	unsigned long free;
 
 	static_assert(ARRAY_SIZE(((struct pagemove_task *)NULL)->no_hugetlb) >= HUGE_MAX_HSTATE);
 
-	return READ_ONCE(h->free_huge_pages_node[nid]) &&
-	       READ_ONCE(h->free_huge_pages) > READ_ONCE(h->resv_huge_pages);
-#else
-	return false;
+	if (!h)
+		return pool;
+	free = READ_ONCE(h->free_huge_pages);
+	free -= min(free, READ_ONCE(h->resv_huge_pages));
+	pool.free = min_t(size_t, free, READ_ONCE(h->free_huge_pages_node[nid]));
+	pool.surplus = READ_ONCE(h->surplus_huge_pages_node[nid]);
 #endif
+	return pool;
+}
+
+/*
+ * Takes a page of the size of the hugetlb folio @src from the pool of @nid. If that
+ * has just run dry, Linux makes a temporary page, which would change the pools' sizes.
+ */
+struct folio *pagemove_alloc_pooled(int nid, struct folio *src)
+{
+#ifdef CONFIG_HUGETLB_PAGE
+	struct hstate *h = folio_hstate(src);
+	gfp_t gfp = without_reclaim(htlb_modify_alloc_mask(h, GFP_MIGRATE_TARGET));
+	struct folio *dst = alloc_hugetlb_on(h, nid, gfp);
+
+	if (!dst || !folio_test_hugetlb_temporary(dst))
+		return dst;
+	folio_put(dst);
+#endif
+	return NULL;
 }
 
 void *pagemove_change_private(struct folio *folio, void *data)
@@ -80,4 +121,44 @@ void *pagemove_change_private(struct folio *folio, void *data)
 void pagemove_put(struct folio *folio)
 {
 	folio_put(folio);
+}
+
+struct pagemove_frame pagemove_frame_of(struct folio *folio)
+{
+	return (struct pagemove_frame){ folio_nid(folio), folio_order(folio) };
+}
+
+/* Whether the memory of @folio is sound, and is not on its way offline or into a CMA buffer. */
+bool pagemove_may_reuse(struct folio *folio)
+{
+	for (long i = 0; i < folio_nr_pages(folio); i++)
+		if (PageHWPoison(folio_page(folio, i)))
+			return false;
+	return !is_migrate_isolate_page(&folio->page);
+}
+
+/*
+ * Makes a new folio of one that holds no page any more, as if it were freed and
+ * then allocated as a destination. Returns false, having dropped the reference,
+ * if that was not the last, or if freeing has more to do than this does.
+ */
+bool pagemove_renew(struct folio *folio)
+{
+	const gfp_t gfp = GFP_MIGRATE_TARGET | __GFP_COMP;
+	unsigned int order = folio_order(folio);
+
+	if (folio_test_hugetlb(folio) || folio_test_lru(folio) || folio_test_mlocked(folio) ||
+	    !pagemove_may_reuse(folio)) {
+		folio_put(folio);
+		return false;
+	}
+	if (!folio_put_testzero(folio))
+		return false;
+
+	folio_unqueue_deferred_split(folio);
+	mem_cgroup_uncharge(folio);
+	if (!alloc_hooks(renew_frozen_page(&folio->page, order, gfp)))
+		return false;
+	page_rmappable_folio(&folio->page);
+	return true;
 }

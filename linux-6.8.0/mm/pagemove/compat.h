@@ -7,6 +7,7 @@
 #include <linux/hugetlb.h>
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
+#include <linux/page-isolation.h>
 #include <linux/page_owner.h>
 #include <linux/pagemap.h>
 #include <linux/swap.h>
@@ -73,6 +74,38 @@ static inline bool pte_is_migration(pte_t pte)
 #ifndef HAVE_folio_putback_hugetlb
 #define folio_putback_hugetlb(folio)		folio_putback_active_hugetlb(folio)
 #endif
+
+#ifndef HAVE_folio_unqueue_deferred_split
+static inline void folio_unqueue_deferred_split(struct folio *folio)
+{
+	if (IS_ENABLED(CONFIG_TRANSPARENT_HUGEPAGE) && folio_test_large(folio) &&
+	    folio_test_large_rmappable(folio))
+		folio_undo_large_rmappable(folio);
+}
+#endif
+
+#ifndef alloc_hooks
+#define alloc_hooks(call)			(call)
+#endif
+
+/* The free pages of @zone that only atomic allocations get. 6.8 counts the used ones too. */
+static inline unsigned long highatomic_pages(struct zone *zone)
+{
+#ifdef HAVE_FREE_HIGHATOMIC
+	return READ_ONCE(zone->nr_free_highatomic);
+#else
+	return READ_ONCE(zone->nr_reserved_highatomic);
+#endif
+}
+
+static inline struct folio *alloc_hugetlb_on(struct hstate *h, int nid, gfp_t gfp)
+{
+#ifdef HAVE_htlb_allow_alloc_fallback
+	return alloc_hugetlb_folio_nodemask(h, nid, NULL, gfp, false);
+#else
+	return alloc_hugetlb_folio_nodemask(h, nid, NULL, gfp);
+#endif
+}
 
 /*
  * Passes the state of @src on, and lets @dst be isolated. That must happen only

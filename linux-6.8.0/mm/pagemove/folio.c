@@ -51,13 +51,14 @@ bool pagemove_may_be_reused(struct folio *folio)
  * From 6.12 on, migration marks a large folio as partially mapped when it unmaps
  * it PTE by PTE, and the next attempt splits it for that. On 6.12 and 7.3 the new
  * folio inherits the mark. This removes the mark, and returns false if it is true.
+ * With @even_in_part it removes a true mark too, which unmapping then restores.
  * @folio is large, and isolated or in a locked table.
  */
-bool pagemove_keep_whole(struct folio *folio)
+bool pagemove_keep_whole(struct folio *folio, bool even_in_part)
 {
 	if (!marked_partially_mapped(folio))
 		return true;
-	if (!mapped_in_full(folio))
+	if (!even_in_part && !mapped_in_full(folio))
 		return false;
 	clear_partially_mapped(folio);
 	return true;

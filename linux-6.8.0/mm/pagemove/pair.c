@@ -97,8 +97,11 @@ void pagemove_remove_migration_ptes(struct folio *src, struct folio *dst)
 	remove_migration_ptes(src, dst, 0);
 }
 
-/* Unlocks and frees an isolated folio of any size that has been replaced. */
-void pagemove_release(struct folio *src)
+/*
+ * Unlocks and frees an isolated folio of any size that has been replaced. Without
+ * @put, the caller keeps the reference, unless it is a hugetlb folio.
+ */
+void pagemove_release(struct folio *src, bool put)
 {
 	folio_unlock(src);
 	count_vm_events(PGMIGRATE_SUCCESS, folio_nr_pages(src));
@@ -109,11 +112,12 @@ void pagemove_release(struct folio *src)
 
 	count_vm_events(THP_MIGRATION_SUCCESS, folio_test_pmd_mappable(src));
 	count_isolated(src, -1);
-	folio_put(src);
+	if (put)
+		folio_put(src);
 }
 
 /* The same for several base pages, which share the allocator's locks. */
-void pagemove_release_pages(struct folio **folios, size_t nr)
+void pagemove_release_pages(struct folio **folios, size_t nr, bool put)
 {
 	for (size_t i = 0; i < nr; i++)
 		folio_unlock(folios[i]);
@@ -121,6 +125,7 @@ void pagemove_release_pages(struct folio **folios, size_t nr)
 		len = run_of(folios + i, nr - i, BIT(PG_swapbacked));
 		count_isolated(folios[i], -len);
 	}
-	release_pages(folios, nr);
+	if (put)
+		release_pages(folios, nr);
 	count_vm_events(PGMIGRATE_SUCCESS, nr);
 }

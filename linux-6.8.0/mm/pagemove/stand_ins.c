@@ -21,7 +21,12 @@ bool pagemove_copy_out(uintptr_t to, const void *from, size_t size)
 	return !copy_to_user((void __user *)to, from, size);
 }
 
-int pagemove_mmap_lock(struct mm_struct *mm)
+void pagemove_mmap_lock(struct mm_struct *mm)
+{
+	mmap_read_lock(mm);
+}
+
+int pagemove_mmap_lock_killable(struct mm_struct *mm)
 {
 	return mmap_read_lock_killable(mm);
 }

@@ -142,10 +142,19 @@ int pagemove_handle_fault(struct vm_area_struct *vma, uintptr_t addr,
 	return ret & VM_FAULT_RETRY ? -EAGAIN : 0;
 }
 
-/* A read fault that keeps the mmap lock, starts no I/O, and gets past protection keys. */
-void pagemove_fault_remote(struct mm_struct *mm, uintptr_t addr)
+/*
+ * A read fault that keeps the mmap lock, starts no I/O, and gets past protection keys.
+ * GUP does nothing after a fatal signal, when a hugetlb page may still have to be moved on.
+ */
+void pagemove_fault_remote(struct vm_area_struct *vma, uintptr_t addr)
 {
-	get_user_pages_remote(mm, addr, 1, FOLL_NOWAIT | FOLL_FORCE, NULL, NULL);
+	const unsigned int flags = FAULT_FLAG_REMOTE | FAULT_FLAG_ALLOW_RETRY |
+				   FAULT_FLAG_RETRY_NOWAIT;
+
+	if (is_vm_hugetlb_page(vma))
+		handle_mm_fault(vma, addr, flags, NULL);
+	else
+		get_user_pages_remote(vma->vm_mm, addr, 1, FOLL_NOWAIT | FOLL_FORCE, NULL, NULL);
 }
 
 /* Waits for the faults around @addr to end, and keeps new ones out. Returns 0 or -EINTR. */

@@ -62,7 +62,7 @@ pub use batch::{Batch, Batches, Counts, Method};
 pub use drain::{drain_this_cpu, Drain};
 pub use fault::Fault;
 pub use fixed_vec::{Arena, FixedVec};
-pub use folio::{FolioId, LoneFolio, MappedFolio, Wait};
+pub use folio::{FolioId, LoneFolio, MappedFolio, Room, Spares, Wait};
 pub use node::Node;
 pub use pair::{Move, Outcome, Pair};
 pub use space::{AddressSpace, MmapReadGuard};

@@ -36,9 +36,17 @@ impl MmWithUser {
     }
 
     #[inline]
+    pub(crate) fn mmap_read_lock(&self) -> MmapReadGuard<'_> {
+        // SAFETY: The mm is alive.
+        unsafe { bindings::pagemove_mmap_lock(self.0.get()) };
+        // INVARIANT: The lock was just taken.
+        MmapReadGuard(self, PhantomData)
+    }
+
+    #[inline]
     pub(crate) fn mmap_read_lock_killable(&self) -> Result<MmapReadGuard<'_>> {
         // SAFETY: The mm is alive.
-        if unsafe { bindings::pagemove_mmap_lock(self.0.get()) } != 0 {
+        if unsafe { bindings::pagemove_mmap_lock_killable(self.0.get()) } != 0 {
             return Err(EINTR);
         }
         // INVARIANT: The lock was just taken.

@@ -26,7 +26,9 @@ TRACE_EVENT(move_pages2,
 			     __field(unsigned long, direct)
 			     __field(unsigned long, shmem)
 			     __field(unsigned long, replace)
-			     __field(unsigned long, generic)),
+			     __field(unsigned long, generic)
+			     __field(unsigned long, reused)
+			     __field(unsigned long, borrowed)),
 
 	    TP_fast_assign(__entry->entries = args->count;
 			   __entry->moved = tally->moved;
@@ -40,17 +42,20 @@ TRACE_EVENT(move_pages2,
 			   __entry->direct = tally->ways.direct;
 			   __entry->shmem = tally->ways.shmem;
 			   __entry->replace = tally->ways.replace;
-			   __entry->generic = tally->ways.generic;),
+			   __entry->generic = tally->ways.generic;
+			   __entry->reused = tally->reused;
+			   __entry->borrowed = tally->borrowed;),
 
-	    TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld direct=%lu shmem=%lu replace=%lu generic=%lu populated=%lu live=%lu flags=%s",
+	    TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld direct=%lu shmem=%lu replace=%lu generic=%lu populated=%lu live=%lu reused=%lu borrowed=%lu flags=%s",
 		      __entry->entries, __entry->moved, __entry->in_place, __entry->failed,
 		      __entry->mode, __entry->batch, __entry->ret, __entry->direct,
 		      __entry->shmem, __entry->replace, __entry->generic, __entry->populated,
-		      __entry->live,
+		      __entry->live, __entry->reused, __entry->borrowed,
 		      __print_flags(__entry->mode & ~0xff, "|",
 				    { MOVE_PAGES2_SHARED, "SHARED" },
 				    { MOVE_PAGES2_POPULATE, "POPULATE" },
-				    { MOVE_PAGES2_LIVE, "LIVE" }))
+				    { MOVE_PAGES2_LIVE, "LIVE" },
+				    { MOVE_PAGES2_EXCHANGE, "EXCHANGE" }))
 );
 
 #endif /* _TRACE_MOVE_PAGES2_H */

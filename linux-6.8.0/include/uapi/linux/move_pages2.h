@@ -19,6 +19,7 @@
 #define MOVE_PAGES2_SHARED		0x100	/* also pages that are mapped more than once */
 #define MOVE_PAGES2_POPULATE		0x200	/* also pages that are not mapped yet */
 #define MOVE_PAGES2_LIVE		0x400	/* keep pages readable while they are copied */
+#define MOVE_PAGES2_EXCHANGE		0x800	/* evict nothing, and let pages trade places */
 
 #define MOVE_PAGES2_BATCH_DEFAULT	512	/* what a batch of 0 means */
 #define MOVE_PAGES2_BATCH_MAX		65536	/* what a larger batch means */

@@ -4,7 +4,8 @@
 
 use super::{
     folio::{IsolatedFolio, CHUNK},
-    generic, AddressSpace, Arena, FixedVec, MappedFolio, Move, Node, Pair, Task, Wait, WaitPermit,
+    generic, AddressSpace, Arena, FixedVec, MappedFolio, Move, Node, Pair, Spares, Task, Wait,
+    WaitPermit,
 };
 use crate::error::{code::ENOMEM, Result};
 use core::ops::Deref;
@@ -30,6 +31,8 @@ pub(super) struct Job<'a> {
     pub(super) task: &'a mut Task,
     /// Only for a single pair that goes alone.
     pub(super) permit: Option<&'a mut WaitPermit>,
+    /// Where destinations come from first, and where the frames go that are done with.
+    pub(super) spares: Option<&'a mut Spares>,
     pub(super) space: &'a AddressSpace,
     pub(super) node: Node,
 }
@@ -198,6 +201,7 @@ impl<'a> Batches<'a> {
         space: &AddressSpace,
         index: usize,
         method: &Method,
+        spares: Option<&mut Spares>,
         counts: &mut Counts,
     ) -> Result {
         let Some((Some(node), batch)) = self.all.get_mut(index).map(|it| (it.node, it)) else {
@@ -208,6 +212,7 @@ impl<'a> Batches<'a> {
         let job = &mut Job {
             task,
             permit: alone.then_some(self.permit),
+            spares,
             space,
             node,
         };

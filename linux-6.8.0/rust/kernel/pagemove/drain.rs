@@ -44,7 +44,7 @@ impl Drain {
         Self::step(task, self.ticket, micros)
     }
 
-    fn step(_: &mut Task, ticket: u64, micros: u32) -> Result<Self> {
+    fn step(task: &mut Task, ticket: u64, micros: u32) -> Result<Self> {
         // SAFETY: The task may sleep. The clock has no precondition.
         let (start, ret, end) = unsafe {
             (
@@ -54,7 +54,7 @@ impl Drain {
             )
         };
         if ret == EINTR.to_errno() {
-            return Err(EINTR);
+            task.interrupted()?;
         }
         Ok(Self {
             ticket,

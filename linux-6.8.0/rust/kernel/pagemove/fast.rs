@@ -39,26 +39,29 @@ pub(super) fn migrate(
     method: &Method,
     counts: &mut Counts,
 ) -> Result<bool> {
-    // Frees the destinations that a way has not used, and counts what it has moved.
-    let mut done = |moved: Result<usize>, count: &mut usize, pairs: &mut [Pair]| {
+    // Gives up the destinations that a way has not used, and counts what it has moved.
+    let mut done = |moved: Result<usize>, count: &mut usize, job: &mut _, pairs: &mut _| {
         if moved != Ok(nr_pages) {
-            pairs.iter_mut().for_each(Pair::free_destination);
+            steps::free_destinations(pairs, job);
         }
         moved.map(|moved| {
             (*count, nr_pages) = (count.wrapping_add(moved), nr_pages.wrapping_sub(moved));
             nr_pages == 0
         })
     };
-    if method.live && done(live::migrate(job, pairs), &mut counts.live, pairs)? {
+    if method.live && done(live::migrate(job, pairs), &mut counts.live, job, pairs)? {
         return Ok(true);
     }
-    if done(Ok(direct::migrate(job, pairs)), &mut counts.direct, pairs)? {
+    let moved = direct::migrate(job, pairs);
+    if done(Ok(moved), &mut counts.direct, job, pairs)? {
         return Ok(true);
     }
-    if done(Ok(shmem::migrate(job, pairs)), &mut counts.shmem, pairs)? {
+    let moved = shmem::migrate(job, pairs);
+    if done(Ok(moved), &mut counts.shmem, job, pairs)? {
         return Ok(true);
     }
-    done(replace::migrate(job, pairs), &mut counts.replace, pairs)
+    let moved = replace::migrate(job, pairs);
+    done(moved, &mut counts.replace, job, pairs)
 }
 
 /// Gives a destination to each pending pair whose source is a base page and `suits`, until the node
@@ -72,12 +75,14 @@ fn alloc_pages(job: &mut Job<'_>, pairs: &mut [Pair], suits: fn(&IsolatedFolio) 
     let (each, mut wanted) = (all == pairs.len(), all);
     let mut waiting = pairs.iter_mut().filter(|pair| each || takes(pair));
     while wanted > 0 {
-        let got = job.task.alloc_pages(job.node, true, wanted, |dst| {
-            if let Some(pair) = waiting.next() {
-                // SAFETY: The pair is pending, and both folios are base pages.
-                unsafe { pair.set_destination(dst) };
-            }
-        });
+        let got = job
+            .task
+            .alloc_pages(job.spares.as_deref_mut(), job.node, true, wanted, |dst| {
+                if let Some(pair) = waiting.next() {
+                    // SAFETY: The pair is pending, and both folios are base pages.
+                    unsafe { pair.set_destination(dst) };
+                }
+            });
         wanted = wanted.saturating_sub(got);
         if got == 0 || wanted == 0 {
             break;
@@ -93,7 +98,12 @@ fn alloc_large(job: &mut Job<'_>, pair: &mut Pair) -> bool {
     let Some(src) = pair.src.as_ref().filter(|src| src.is_large()) else {
         return false;
     };
-    let dst = (job.task).alloc_large(job.permit.as_deref_mut(), job.node, src);
+    let dst = (job.task).alloc_large(
+        job.permit.as_deref_mut(),
+        job.spares.as_deref_mut(),
+        job.node,
+        src,
+    );
     // SAFETY: The pair is pending, and `dst` was allocated to match its source.
     dst.map(|dst| unsafe { pair.set_destination(dst) })
         .is_some()

@@ -69,15 +69,15 @@ impl MmapReadGuard<'_> {
             let offset = index.wrapping_sub(file.index).wrapping_mul(PAGE_SIZE);
             let addr = (addr & !(PAGE_SIZE - 1)).wrapping_add(offset);
             let mut walker = self.walker();
-            let cached = (walker.vma(addr))
+            let vma = (walker.vma(addr))
                 .filter(|vma| (vma.facts.mapping, vma.facts.index) == (file.mapping, index))
-                .and_then(|vma| vma.cached());
+                .filter(|vma| matches!(vma.cached(), Some(Cached::Ready | Cached::InUse)))
+                .map(|vma| vma.raw);
             // A page that is mapped is left alone: userfaultfd could count the fault as an access.
-            if matches!(cached, Some(Cached::Ready | Cached::InUse)) && walker.lookup(addr).is_err()
-            {
+            if let Some(vma) = vma.filter(|_| walker.lookup(addr).is_err()) {
                 drop(walker);
-                // SAFETY: The mmap lock is held, and no other.
-                unsafe { bindings::pagemove_fault_remote(self.space.raw_mm(), addr) };
+                // SAFETY: The mmap lock is held, and no other. The VMA contains `addr`.
+                unsafe { bindings::pagemove_fault_remote(vma, addr) };
             }
         }
         // The faults may have left references in this CPU's caches.

@@ -7,17 +7,19 @@
 //! | [`MappedFolio`] | a locked page table maps it |
 //! | [`IsolatedFolio`] | the task has taken it off the LRU |
 //! | [`LoneFolio`] | the same, and the task holds no other, so it may wait for this one |
-//! | [`NewFolio`] | the task has just allocated it |
+//! | [`NewFolio`] | the task has just allocated it, or has it among its [`Spares`] |
 
 mod isolated;
 mod lone;
 mod mapped;
 mod new;
+mod spares;
 
 pub(super) use isolated::IsolatedFolio;
 pub use lone::{LoneFolio, Wait};
 pub use mapped::MappedFolio;
-pub(super) use new::NewFolio;
+pub(super) use new::{NewFolio, Stack};
+pub use spares::{Room, Spares};
 
 use crate::{bindings, types::Opaque};
 use core::mem::MaybeUninit;
@@ -73,15 +75,16 @@ impl Folio {
     }
 
     /// Keeps migration from splitting a large folio that is mapped in full. Returns false if it is
-    /// mapped in part, and will be split even where there is room for it.
+    /// mapped in part, and will be split even where there is room for it. With `even_in_part`, it
+    /// keeps that whole too.
     ///
     /// # Safety
     ///
     /// The folio is large.
     #[inline]
-    pub(super) unsafe fn keep_whole(&self) -> bool {
+    pub(super) unsafe fn keep_whole(&self, even_in_part: bool) -> bool {
         // SAFETY: The folio is alive, and stays large.
-        unsafe { bindings::pagemove_keep_whole(self.as_ptr()) }
+        unsafe { bindings::pagemove_keep_whole(self.as_ptr(), even_in_part) }
     }
 
     #[inline]

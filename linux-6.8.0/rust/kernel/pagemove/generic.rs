@@ -35,7 +35,7 @@ pub(super) fn migrate(job: &mut Job<'_>, pairs: &mut [Pair], method: &Method) ->
 /// A large folio for which no block is free fails, and can be tried again alone. `migrate_pages()`
 /// would split it, and on Linux 6.8 wait for its lock while it holds those of the folios before.
 fn migrate_together(job: &mut Job<'_>, pairs: &mut [Pair], method: Method) -> (Outcome, usize) {
-    let mut dsts = Destinations::new(job.task, None, job.node);
+    let mut dsts = Destinations::new(job.task, None, job.spares.as_deref_mut(), job.node);
     for chunk in pairs.chunks_mut(CHUNK) {
         dsts.task.resched();
         for pair in chunk {
@@ -70,7 +70,7 @@ fn migrate_alone(job: &mut Job<'_>, pair: &mut Pair, method: Method) -> Result<(
 
     let LoneFolio { folio, permit } = lone;
     let (nr_pages, of_file) = (folio.nr_pages(), !folio.was_plain_anon());
-    let mut dsts = Destinations::new(job.task, Some(permit), job.node);
+    let mut dsts = Destinations::new(job.task, Some(permit), job.spares.as_deref_mut(), job.node);
     if folio.is_large() && !folio.is_hugetlb() && !dsts.make_room(&folio) {
         return Ok((Outcome::MaybeNoRoom, 0));
     }
@@ -110,7 +110,7 @@ fn migrate_list(
         // folio is on no other, and its reference passes to this one.
         unsafe {
             if large {
-                folio.keep_whole();
+                folio.keep_whole(dsts.task.evicts_nothing());
             }
             // The list's reference makes a write copy a page that its owner would have reused.
             unsure |= large || bindings::pagemove_may_be_reused(folio.as_ptr());
@@ -124,12 +124,16 @@ fn migrate_list(
         Wait::Locks => bindings::migrate_mode_MIGRATE_SYNC_LIGHT,
         Wait::LocksAndWriteback => bindings::migrate_mode_MIGRATE_SYNC,
     };
-    let (list, keep, mut moved) = (list.get(), method.keep_zeroes, 0);
-    let batch = i32::try_from(method.batch).unwrap_or(i32::MAX).max(1);
-    let raw = ptr::addr_of_mut!(dsts).cast();
+    let how = bindings::pagemove_list_method {
+        mode,
+        batch: i32::try_from(method.batch).unwrap_or(i32::MAX).max(1),
+        keep_zeroes: method.keep_zeroes,
+        keep_sources: dsts.spares.is_some(),
+    };
+    let (raw, mut moved) = (ptr::addr_of_mut!(dsts).cast(), 0);
     // SAFETY: The list holds fully isolated folios, which the helper migrates or puts back. It
     // passes `raw` only to the callbacks of `dsts`, and the task holds no lock.
-    let ret = unsafe { bindings::pagemove_migrate_list(list, raw, mode, batch, keep, &mut moved) };
+    let ret = unsafe { bindings::pagemove_migrate_list(list.get(), raw, &how, &mut moved) };
     // Leave nothing in this CPU's cache that a later call would need all CPUs drained for.
     drain_this_cpu();
 

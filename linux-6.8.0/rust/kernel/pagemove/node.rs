@@ -34,6 +34,15 @@ impl Node {
         self.0
     }
 
+    /// # Safety
+    ///
+    /// A folio is on node `id`.
+    #[inline]
+    pub(super) unsafe fn of_folio(id: i32) -> Self {
+        // INVARIANT: The folio is memory of that node.
+        Self(id)
+    }
+
     /// Returns whether the node is in `set`.
     #[inline]
     pub(super) fn is_in(self, set: &bindings::nodemask_t) -> bool {

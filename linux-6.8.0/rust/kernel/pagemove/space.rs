@@ -31,8 +31,9 @@ impl AddressSpace {
     /// Takes the mmap lock for reading. Fails with `EINTR` on a fatal signal.
     #[inline]
     pub fn read<'a>(&'a self, task: &'a mut Task) -> Result<MmapReadGuard<'a>> {
+        let deferred = |_| task.interrupted().map(|()| self.mm().mmap_read_lock());
         Ok(MmapReadGuard {
-            _held: self.mm().mmap_read_lock_killable()?,
+            _held: self.mm().mmap_read_lock_killable().or_else(deferred)?,
             space: self,
             task,
         })

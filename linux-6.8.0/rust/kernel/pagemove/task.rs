@@ -51,20 +51,40 @@ impl Task {
         unsafe { bindings::pagemove_may_move_all() }
     }
 
+    /// Lets other tasks run if they are due, and returns whether a fatal signal is pending.
+    #[inline]
+    pub fn is_killed(&mut self) -> bool {
+        // SAFETY: The task may sleep.
+        unsafe { bindings::pagemove_resched() }
+    }
+
     /// Lets other tasks run if they are due, and fails with `EINTR` if a fatal signal is pending.
     #[inline]
     pub fn checkpoint(&mut self) -> Result {
-        // SAFETY: The task may sleep.
-        match unsafe { bindings::pagemove_resched() } {
-            true => Err(EINTR),
+        match self.is_killed() {
+            true => self.interrupted(),
             false => Ok(()),
         }
+    }
+
+    /// While this is on, no lookup or migration fails with `EINTR`. A fatal signal still ends the
+    /// wait for a folio, which then counts as busy. It doesn't end the wait for the mmap lock, for
+    /// which the task would wait when it exits anyway.
+    #[inline]
+    pub fn defer_signals(&mut self, defer: bool) {
+        self.0.defers_signals = defer;
+    }
+
+    /// Returns what comes of meeting a fatal signal.
+    #[inline]
+    pub(super) fn interrupted(&self) -> Result {
+        self.0.defers_signals.then_some(()).ok_or(EINTR)
     }
 
     /// Lets other tasks run if they are due, in work that has to be finished even after a signal.
     #[inline]
     pub fn resched(&mut self) {
-        self.checkpoint().ok();
+        self.is_killed();
     }
 
     /// Sleeps for `micros` to twice `micros` microseconds.

@@ -67,7 +67,7 @@ pub(super) fn migrate(job: &mut Job<'_>, mut pairs: &mut [Pair]) -> usize {
             }
             drop(guard);
             // SAFETY: The pairs were just copied.
-            moved = moved.wrapping_add(unsafe { finish(unmapped, job.task) });
+            moved = moved.wrapping_add(unsafe { finish(unmapped, job) });
         } else {
             let writers = count_writers(&guard);
             drop(guard);
@@ -204,7 +204,7 @@ unsafe fn copy_and_remap(job: &mut Job<'_>, chunk: &mut [Pair], writers: Option<
         }
     }
     // SAFETY: The pairs were just copied.
-    let moved = unsafe { finish(chunk, job.task) };
+    let moved = unsafe { finish(chunk, job) };
     job.task.resched();
     moved
 }
@@ -282,12 +282,12 @@ unsafe fn remap(chunk: &mut [Pair], walker: &mut Walker<'_>) {
 ///
 /// `chunk` has been through [`copy`].
 #[inline(always)]
-unsafe fn finish(chunk: &mut [Pair], task: &mut Task) -> usize {
+unsafe fn finish(chunk: &mut [Pair], job: &mut Job<'_>) -> usize {
     for pair in chunk.iter_mut().filter(|pair| pair.is(Stage::TakenOver)) {
         // SAFETY: The caller's promise.
-        unsafe { remap_by_rmap(pair, task) };
+        unsafe { remap_by_rmap(pair, job.task) };
     }
-    release(chunk, task)
+    release(chunk, job)
 }
 
 /// Maps whichever folio stands for the page again, wherever its entries have gone, and unlocks it.

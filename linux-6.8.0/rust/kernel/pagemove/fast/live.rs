@@ -123,7 +123,7 @@ fn migrate_window(job: &mut Job<'_>, pairs: &mut [Pair]) -> Result<usize> {
         }
     }
     let chunks = pairs.chunks_mut(CHUNK);
-    Ok(chunks.fold(0, |sum, chunk| sum.wrapping_add(release(chunk, job.task))))
+    Ok(chunks.fold(0, |sum, chunk| sum.wrapping_add(release(chunk, job))))
 }
 
 /// Takes each of the `pairs` that has a destination through all three steps.

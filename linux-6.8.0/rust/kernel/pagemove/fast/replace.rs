@@ -47,7 +47,7 @@ pub(super) fn migrate(job: &mut Job<'_>, pairs: &mut [Pair]) -> Result<usize> {
     drop(guard);
     // Mapping the folio again may have left a reference in this CPU's mlock cache.
     drain_this_cpu();
-    Ok(release(pairs, job.task))
+    Ok(release(pairs, job))
 }
 
 /// Unmaps the locked source, and maps the destination in its place. On failure the source is

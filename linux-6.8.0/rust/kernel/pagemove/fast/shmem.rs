@@ -19,7 +19,7 @@ use crate::{
     pagemove::{
         batch::Job,
         folio::{IsolatedFolio, CHUNK},
-        Pair, Task,
+        Pair,
     },
 };
 
@@ -74,7 +74,7 @@ pub(super) fn migrate(job: &mut Job<'_>, pairs: &mut [Pair]) -> usize {
 
     pairs.chunks_mut(CHUNK).fold(0, |moved: usize, chunk| {
         // SAFETY: The TLB is flushed.
-        moved.wrapping_add(unsafe { copy_and_remap(chunk, job.task) })
+        moved.wrapping_add(unsafe { copy_and_remap(chunk, job) })
     })
 }
 
@@ -125,7 +125,8 @@ unsafe fn unmap(pair: &mut Pair, pte: Pte<'_>) -> bool {
 ///
 /// The TLB was flushed after unmapping `chunk`.
 #[inline(never)] // Its locals must not stay on the stack under reclaim.
-unsafe fn copy_and_remap(chunk: &mut [Pair], task: &mut Task) -> usize {
+unsafe fn copy_and_remap(chunk: &mut [Pair], job: &mut Job<'_>) -> usize {
+    let task = &mut *job.task;
     for pair in chunk.iter_mut() {
         // The page cache has one reference. Mapping the page, or writing to it through the file,
         // takes its lock.
@@ -152,7 +153,7 @@ unsafe fn copy_and_remap(chunk: &mut [Pair], task: &mut Task) -> usize {
             pair.unlock();
         }
     }
-    release(chunk, task)
+    release(chunk, job)
 }
 
 /// Maps the file's page again at `pte`, if that is a migration entry for the source.

@@ -9,11 +9,13 @@
 use crate::{
     bindings,
     pagemove::{
-        folio::{gather, Folio, NewFolio},
-        Outcome, Pair, Task,
+        batch::Job,
+        folio::{gather, Folio, IsolatedFolio, NewFolio},
+        Outcome, Pair, Spares, Task,
     },
 };
 use core::{
+    cell::Cell,
     mem,
     ptr::{self, NonNull},
 };
@@ -97,14 +99,6 @@ impl Pair {
         // An idle pair has none to drop.
         mem::forget(self.progress.dst.replace(dst));
         self.progress.stage = Stage::Allocated;
-    }
-
-    /// Frees a destination that was not used.
-    #[inline]
-    pub(super) fn free_destination(&mut self) {
-        if self.is(Stage::Allocated) {
-            (self.progress.stage, self.progress.dst) = (Stage::Idle, None);
-        }
     }
 
     /// Returns the source and the destination, if the pair is at `stage` and so has both.
@@ -258,10 +252,23 @@ pub(super) unsafe fn lru_add(pairs: &mut [Pair]) {
     gather(pairs, |pair| pair.for_lru(), add);
 }
 
-/// Frees the sources of a chunk that have moved, and returns how many base pages they had.
+/// Gives up the destinations that were not used.
+#[inline]
+pub(super) fn free_destinations(pairs: &mut [Pair], job: &mut Job<'_>) {
+    for pair in pairs.iter_mut().filter(|pair| pair.is(Stage::Allocated)) {
+        pair.progress.stage = Stage::Idle;
+        if let Some((dst, spares)) = pair.progress.dst.take().zip(job.spares.as_deref_mut()) {
+            spares.keep_unused(dst);
+        }
+    }
+}
+
+/// Gives up the sources of a chunk that have moved, and returns how many base pages they had.
 #[inline(always)]
-pub(super) fn release(pairs: &mut [Pair], _: &mut Task) -> usize {
+pub(super) fn release(pairs: &mut [Pair], job: &mut Job<'_>) -> usize {
     let (only, mut singly, mut together) = (pairs.len() == 1, 0usize, 0usize);
+    // Both closures need them.
+    let spares = Cell::new(job.spares.as_deref_mut());
     let base_page = |pair: &mut Pair| {
         if !pair.is(Stage::Moved) {
             return None;
@@ -272,14 +279,39 @@ pub(super) fn release(pairs: &mut [Pair], _: &mut Task) -> usize {
             return Some(src.into_raw());
         }
         singly = singly.wrapping_add(src.nr_pages());
-        // SAFETY: The folio is fully isolated, locked and unreachable.
-        unsafe { bindings::pagemove_release(src.into_raw()) };
+        let mut keeper = spares.take();
+        // SAFETY: The folio is locked and unreachable.
+        unsafe { release_one(src, keeper.as_deref_mut()) };
+        spares.set(keeper);
         None
     };
     gather(pairs, base_page, |folios, nr| {
         together = nr;
-        // SAFETY: The base pages are fully isolated, locked and unreachable.
-        unsafe { bindings::pagemove_release_pages(folios, nr) }
+        let spares = spares.take();
+        // SAFETY: The `nr` base pages are fully isolated, locked and unreachable. Their references
+        // go to the helper or to `spares`.
+        unsafe {
+            bindings::pagemove_release_pages(folios, nr, spares.is_none());
+            if let Some(spares) = spares {
+                (0..nr).for_each(|index| spares.keep_vacated(*folios.add(index)));
+            }
+        }
     });
     singly.wrapping_add(together)
+}
+
+/// # Safety
+///
+/// `src` is locked and unreachable.
+#[inline(always)]
+unsafe fn release_one(src: IsolatedFolio, spares: Option<&mut Spares>) {
+    let spares = spares.filter(|_| !src.is_hugetlb());
+    let src = src.into_raw();
+    // SAFETY: The folio is fully isolated too. Its reference goes to the helper or to `spares`.
+    unsafe {
+        bindings::pagemove_release(src, spares.is_none());
+        if let Some(spares) = spares {
+            spares.keep_vacated(src);
+        }
+    }
 }

@@ -5,7 +5,7 @@
 use super::{IsolatedFolio, MappedFolio};
 use crate::{
     bindings,
-    error::{to_result, Result},
+    error::Result,
     pagemove::{Task, WaitPermit},
 };
 
@@ -40,7 +40,7 @@ impl<'permit> LoneFolio<'permit> {
     /// Unlike the waits inside `migrate_pages()`, these fail with `EINTR` on a fatal signal.
     pub(in crate::pagemove) fn with_lock<T>(
         &mut self,
-        _: &mut Task,
+        task: &mut Task,
         wait: Wait,
         action: impl FnOnce(&IsolatedFolio) -> T,
     ) -> Result<Option<T>> {
@@ -48,13 +48,16 @@ impl<'permit> LoneFolio<'permit> {
         let (folio, raw) = (&self.folio, self.folio.as_ptr());
         if wait != Wait::Never {
             // SAFETY: The folio is alive, and the task holds no lock.
-            to_result(unsafe { bindings::pagemove_lock(raw) })?;
+            if unsafe { bindings::pagemove_lock(raw) } != 0 {
+                return task.interrupted().map(|()| None);
+            }
         } else if !folio.try_lock() {
             return Ok(None);
         }
+        // SAFETY: The folio is alive, and writeback ends without its lock.
+        let is_cut_short = || unsafe { bindings::pagemove_wait_writeback(raw) } != 0;
         let waited = match wait {
-            // SAFETY: The folio is alive, and writeback ends without its lock.
-            Wait::LocksAndWriteback => to_result(unsafe { bindings::pagemove_wait_writeback(raw) }),
+            Wait::LocksAndWriteback if is_cut_short() => task.interrupted(),
             _ => Ok(()),
         };
         let result = waited.map(|()| (!folio.facts().writeback).then(|| action(folio)));

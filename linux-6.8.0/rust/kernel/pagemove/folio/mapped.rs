@@ -2,10 +2,10 @@
 
 //! A folio that a lookup has found.
 
-use super::{Folio, FolioId};
+use super::{Folio, FolioId, Room};
 use crate::{
     bindings,
-    pagemove::{table::Table, Vma, PAGE_SIZE},
+    pagemove::{table::Table, Node, Vma, PAGE_SIZE},
 };
 use core::ops::Range;
 
@@ -58,6 +58,17 @@ impl<'table> MappedFolio<'table> {
     #[inline]
     pub fn nid(&self) -> i32 {
         self.page.nid
+    }
+
+    /// Returns what the folio takes up: its node, and its kind of frame.
+    #[inline]
+    pub fn room(&self) -> Room {
+        Room {
+            // SAFETY: That is the folio's node.
+            node: unsafe { Node::of_folio(self.page.nid) },
+            order: self.nr_pages.trailing_zeros() as u8,
+            hugetlb: self.page.hugetlb,
+        }
     }
 
     /// Returns the folio's size in base pages.
@@ -187,7 +198,7 @@ impl<'table> MappedFolio<'table> {
     pub fn repair(&self) {
         if self.is_large() && !self.is_hugetlb() {
             // SAFETY: The folio is large.
-            unsafe { self.folio().keep_whole() };
+            unsafe { self.folio().keep_whole(false) };
             self.table.keep_mlocked(self.folio(), self.page.start);
         }
     }

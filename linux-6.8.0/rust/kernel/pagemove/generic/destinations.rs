@@ -8,8 +8,8 @@
 use crate::{
     bindings,
     pagemove::{
-        folio::{Folio, IsolatedFolio, NewFolio},
-        Node, Task, WaitPermit, TABLE_PAGES,
+        folio::{Folio, IsolatedFolio, NewFolio, Stack},
+        Node, Spares, Task, WaitPermit, TABLE_PAGES,
     },
 };
 use core::{ffi::c_void, ptr};
@@ -20,47 +20,11 @@ const REFILL: usize = 16;
 /// The orders of folios other than hugetlb ones.
 const ORDERS: usize = TABLE_PAGES.trailing_zeros() as usize + 1;
 
-/// A stack of unused destinations. Dropping it frees them.
-///
-/// # Invariants
-///
-/// The `private` field of each folio is null, or owns the next one.
-#[derive(Default)]
-struct Spares(Option<NewFolio>);
-
-impl Spares {
-    #[inline]
-    fn push(&mut self, folio: NewFolio) {
-        let next = self.0.take().map_or(ptr::null_mut(), NewFolio::into_raw);
-        // SAFETY: The folio is alive, and nothing else uses it.
-        unsafe { bindings::pagemove_change_private(folio.as_ptr(), next.cast()) };
-        self.0 = Some(folio);
-    }
-
-    /// Before Linux 7.3, migration uses a destination's `private` too, so this leaves it null.
-    #[inline]
-    fn pop(&mut self) -> Option<NewFolio> {
-        let folio = self.0.take()?;
-        // SAFETY: The folio is alive. By the type invariants, its field was null or owned a folio.
-        self.0 = unsafe {
-            let next = bindings::pagemove_change_private(folio.as_ptr(), ptr::null_mut());
-            NewFolio::from_raw(next.cast())
-        };
-        Some(folio)
-    }
-}
-
-impl Drop for Spares {
-    #[inline]
-    fn drop(&mut self) {
-        while self.pop().is_some() {}
-    }
-}
-
 /// The node that a list goes to, and the destinations that are set aside there.
 pub(super) struct Destinations<'a> {
     pub(super) task: &'a mut Task,
     permit: Option<&'a mut WaitPermit>,
+    pub(super) spares: Option<&'a mut Spares>,
     node: Node,
     /// A base page or a hugetlb folio has found no room.
     pub(super) refused: bool,
@@ -68,20 +32,26 @@ pub(super) struct Destinations<'a> {
     wanted: usize,
     /// The source that has asked last, and what it got.
     last: (*mut bindings::folio, *mut bindings::folio),
-    spares: [Spares; ORDERS],
+    aside: [Stack; ORDERS],
 }
 
 impl<'a> Destinations<'a> {
     #[inline]
-    pub(super) fn new(task: &'a mut Task, permit: Option<&'a mut WaitPermit>, node: Node) -> Self {
+    pub(super) fn new(
+        task: &'a mut Task,
+        permit: Option<&'a mut WaitPermit>,
+        spares: Option<&'a mut Spares>,
+        node: Node,
+    ) -> Self {
         Self {
             task,
             permit,
+            spares,
             node,
             refused: false,
             wanted: 0,
             last: (ptr::null_mut(), ptr::null_mut()),
-            spares: Default::default(),
+            aside: Default::default(),
         }
     }
 
@@ -95,17 +65,19 @@ impl<'a> Destinations<'a> {
     /// none for a hugetlb folio.
     pub(super) fn reserve(&mut self, src: &IsolatedFolio) -> bool {
         let (order, permit) = (src.nr_pages().trailing_zeros(), self.permit.as_deref_mut());
-        let (false, Some(spares)) = (src.is_hugetlb(), self.spares.get_mut(order as usize)) else {
+        let (false, Some(stack)) = (src.is_hugetlb(), self.aside.get_mut(order as usize)) else {
             return false;
         };
-        let dst = self.task.alloc_large(permit, self.node, src);
-        dst.map(|dst| spares.push(dst)).is_some()
+        let dst = self
+            .task
+            .alloc_large(permit, self.spares.as_deref_mut(), self.node, src);
+        dst.map(|dst| stack.push(dst)).is_some()
     }
 
     /// Returns whether the large `src` can arrive, whole or in pieces.
     pub(super) fn make_room(&mut self, src: &IsolatedFolio) -> bool {
         // SAFETY: The folio is large.
-        if src.is_large() && unsafe { src.keep_whole() } {
+        if src.is_large() && unsafe { src.keep_whole(self.task.evicts_nothing()) } {
             if self.reserve(src) {
                 return true;
             }
@@ -128,11 +100,12 @@ impl<'a> Destinations<'a> {
             // SAFETY: The caller's promise.
             permit.and_then(|permit| unsafe { self.task.alloc_hugetlb(permit, self.node, src) })
         } else {
-            let spares = self.spares.get_mut(order as usize)?;
-            if order == 0 && spares.0.is_none() {
-                refill(self.task, self.node, self.wanted.min(REFILL), spares);
+            let stack = self.aside.get_mut(order as usize)?;
+            if order == 0 && stack.is_empty() {
+                let (spares, wanted) = (self.spares.as_deref_mut(), self.wanted.min(REFILL));
+                refill(self.task, spares, self.node, wanted, stack);
             }
-            spares.pop()
+            stack.pop()
         };
         self.refused |= dst.is_none() && (hugetlb || order == 0);
         if dst.is_some() {
@@ -142,13 +115,32 @@ impl<'a> Destinations<'a> {
     }
 }
 
+impl Drop for Destinations<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(spares) = &mut self.spares {
+            for stack in &mut self.aside {
+                while let Some(folio) = stack.pop() {
+                    spares.keep_unused(folio);
+                }
+            }
+        }
+    }
+}
+
 #[inline(never)] // Most calls of `get` should not pay for its frame.
-fn refill(task: &mut Task, node: Node, wanted: usize, spares: &mut Spares) {
+fn refill(
+    task: &mut Task,
+    spares: Option<&mut Spares>,
+    node: Node,
+    wanted: usize,
+    stack: &mut Stack,
+) {
     // The second stack restores the allocator's order.
-    let mut reversed = Spares::default();
-    task.alloc_pages(node, true, wanted, |folio| reversed.push(folio));
+    let mut reversed = Stack::default();
+    task.alloc_pages(spares, node, true, wanted, |folio| reversed.push(folio));
     while let Some(folio) = reversed.pop() {
-        spares.push(folio);
+        stack.push(folio);
     }
 }
 
@@ -195,10 +187,27 @@ unsafe extern "C" fn pagemove_put_dst(
     if order > 0 && dst == dsts.last.1 {
         // A later pass may try the source once more, and must not split it for this attempt.
         // SAFETY: The source of a large `dst` is large, and is still isolated.
-        unsafe { Folio::from_raw(dsts.last.0).keep_whole() };
+        unsafe { Folio::from_raw(dsts.last.0).keep_whole(dsts.task.evicts_nothing()) };
     }
-    let spares = dsts.spares.get_mut(order as usize).filter(|_| !hugetlb);
-    if let Some((spares, folio)) = spares.zip(folio) {
-        spares.push(folio);
+    let stack = dsts.aside.get_mut(order as usize).filter(|_| !hugetlb);
+    if let Some((stack, folio)) = stack.zip(folio) {
+        stack.push(folio);
+    }
+}
+
+/// Takes a source that has been vacated.
+///
+/// # Safety
+///
+/// `dsts` is as for [`pagemove_get_dst`]. `src` has been replaced and unlocked, and the caller
+/// gives up a reference to it.
+#[no_mangle]
+unsafe extern "C" fn pagemove_put_src(dsts: *mut c_void, src: *mut bindings::folio) {
+    // SAFETY: Nothing else uses `dsts`, and the rest is the caller's promise.
+    unsafe {
+        match &mut (*dsts.cast::<Destinations<'_>>()).spares {
+            Some(spares) => spares.keep_vacated(src),
+            None => bindings::pagemove_put(src),
+        }
     }
 }
