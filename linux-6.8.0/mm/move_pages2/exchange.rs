@@ -20,8 +20,9 @@ use crate::{
     errors::{if_memory, BUG},
     large::POSTPONED,
     pipeline::{Pipeline, Until},
-    round::Round,
+    round::{Round, NO_NODE},
 };
+use core::mem;
 use kernel::{
     bindings::move_pages2_tally as Tally,
     error::Result,
@@ -66,10 +67,20 @@ fn outlook(pipeline: &Pipeline<'_, '_>, task: &Task, round: &Round<'_>) -> Optio
     if targets.iter().fold(0, |bits, &id| bits | (id ^ first)) == 0 {
         return Some(Until::End);
     }
-    let named = (0..Node::possible() as i32).filter(|id| targets.contains(id));
-    let mut nodes = named.filter_map(|id| space.target(id).ok());
-    let has_room = |node| task.may_take(node, targets.len()) == targets.len();
-    nodes.all(has_room).then_some(Until::LargeFolio)
+    let is_short = |node| task.may_take(node, targets.len()) < targets.len();
+    let (mut last, mut checked) = (NO_NODE, 0u64);
+    for &id in targets
+        .iter()
+        .filter(|&&id| mem::replace(&mut last, id) != id)
+    {
+        // A node that has no bit is merely checked again.
+        let bit = 1u64.checked_shl(id as u32).unwrap_or(0);
+        if checked & bit == 0 && space.target(id).is_ok_and(is_short) {
+            return None;
+        }
+        checked |= bit;
+    }
+    Some(Until::LargeFolio)
 }
 
 /// Answers the open entries of `round` by a plan. Fails with `ENOMEM` before it has changed any.

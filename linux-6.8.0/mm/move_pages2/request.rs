@@ -17,6 +17,9 @@ use kernel::{
 /// them.
 const MIN_ROUND: usize = 4096;
 
+/// The same where pages trade places, which can cost each round one more copy of a huge page.
+const MIN_EXCHANGE_ROUND: usize = 8192;
+
 const FLAGS: u32 = bindings::MOVE_PAGES2_SHARED
     | bindings::MOVE_PAGES2_POPULATE
     | bindings::MOVE_PAGES2_LIVE
@@ -80,7 +83,7 @@ impl<'a> Request<'a> {
             discard,
             populate,
             exchange,
-            round_len: round_len(batch, args.count),
+            round_len: round_len(batch, args.count, exchange),
         })
     }
 
@@ -92,13 +95,18 @@ impl<'a> Request<'a> {
 }
 
 /// A round is whole batches, so that a plain run of pages leaves no short one.
-fn round_len(batch: usize, count: usize) -> usize {
-    if count <= MIN_ROUND {
+fn round_len(batch: usize, count: usize, exchange: bool) -> usize {
+    let least = if exchange {
+        MIN_EXCHANGE_ROUND
+    } else {
+        MIN_ROUND
+    };
+    if count <= least {
         return count;
     }
-    MIN_ROUND
+    least
         .checked_next_multiple_of(batch)
-        .unwrap_or(MIN_ROUND)
+        .unwrap_or(least)
         .max(batch.saturating_mul(2))
         .min(count)
 }

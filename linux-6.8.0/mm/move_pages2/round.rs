@@ -77,23 +77,25 @@ impl<'a> Round<'a> {
         self.states.resize(len, State::FRESH.0)
     }
 
-    /// Makes this an empty round that has nothing to do with any other.
+    /// Starts a round that has nothing to do with any other, once `addrs` is filled in. Entries
+    /// that have no target yet get `target`.
     #[inline]
-    pub(crate) fn start_apart(&mut self) {
-        self.truncate(0);
-        (self.is_last, self.in_order) = (true, false);
+    pub(crate) fn start_apart(&mut self, target: i32) -> Result {
         (self.target, self.mixed) = (NO_NODE, false);
+        self.targets
+            .resize(self.addrs.len(), target)
+            .map_err(|_| BUG)?;
+        self.start(self.addrs.len(), true).map_err(|_| BUG)
     }
 
-    /// Adds a fresh entry for each of `addrs`.
+    /// Adds the addresses that `entries` have in `other`.
     #[inline(always)]
-    pub(crate) fn append(&mut self, addrs: &[usize], target: i32) -> Result {
-        for &addr in addrs {
-            self.addrs.push(addr).map_err(|_| BUG)?;
-            self.targets.push(target).map_err(|_| BUG)?;
-            self.states.push(State::FRESH.0).map_err(|_| BUG)?;
+    pub(crate) fn add_addrs(&mut self, other: &Round<'_>, entries: &Range<Entry>) -> Result {
+        match other.addrs_of(entries)? {
+            [one] => self.addrs.push(*one),
+            several => self.addrs.extend(several),
         }
-        Ok(())
+        .map_err(|_| BUG)
     }
 
     pub(crate) fn truncate(&mut self, len: usize) {

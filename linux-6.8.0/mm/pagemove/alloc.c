@@ -131,7 +131,7 @@ struct pagemove_frame pagemove_frame_of(struct folio *folio)
 /* Whether the memory of @folio is sound, and is not on its way offline or into a CMA buffer. */
 bool pagemove_may_reuse(struct folio *folio)
 {
-	for (long i = 0; i < folio_nr_pages(folio); i++)
+	for (long i = folio_nr_pages(folio) - 1; i >= 0; i--)
 		if (PageHWPoison(folio_page(folio, i)))
 			return false;
 	return !is_migrate_isolate_page(&folio->page);
@@ -147,8 +147,7 @@ bool pagemove_renew(struct folio *folio)
 	const gfp_t gfp = GFP_MIGRATE_TARGET | __GFP_COMP;
 	unsigned int order = folio_order(folio);
 
-	if (folio_test_hugetlb(folio) || folio_test_lru(folio) || folio_test_mlocked(folio) ||
-	    !pagemove_may_reuse(folio)) {
+	if (folio_test_hugetlb(folio) || folio_test_lru(folio) || folio_test_mlocked(folio)) {
 		folio_put(folio);
 		return false;
 	}

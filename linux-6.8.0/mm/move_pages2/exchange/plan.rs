@@ -110,6 +110,7 @@ pub(super) struct Plan {
     pub(super) contested: bool,
     /// The run that stands for each folio.
     by_id: HashTable<Slot>,
+    last_lane: usize,
 }
 
 impl Plan {
@@ -121,6 +122,7 @@ impl Plan {
             lanes: FixedVec::new(task, lanes)?,
             contested: false,
             by_id: HashTable::new(task, entries, FOR_FOLIOS)?,
+            last_lane: 0,
         })
     }
 
@@ -162,16 +164,29 @@ impl Plan {
         self.by_id.insert(folio.0, slot)?;
 
         let to = from.on(to);
-        let is_its_lane = |lane: &&mut Lane| lane.from == from && lane.to == to;
-        match self.lanes.iter_mut().find(is_its_lane) {
-            Some(lane) => self.runs.push(&mut lane.folios, slot)?,
-            None => {
-                let mut folios = List::default();
-                self.runs.push(&mut folios, slot)?;
-                Slot::push(&mut self.lanes, Lane { from, to, folios })?;
-            }
+        let is_its_lane = |lane: &Lane| lane.from == from && lane.to == to;
+        if !self.lanes.get(self.last_lane).is_some_and(is_its_lane) {
+            self.last_lane = self.lane_for(from, to)?;
         }
-        Ok(true)
+        let lane = self.lanes.get_mut(self.last_lane).ok_or(BUG)?;
+        self.runs.push(&mut lane.folios, slot).map(|()| true)
+    }
+
+    /// Returns the number of that lane, and adds it if it is new.
+    #[inline(never)] // Neighbours mostly share a lane.
+    fn lane_for(&mut self, from: Room, to: Room) -> Result<usize> {
+        let folios = List::default();
+        match self.find(from, to) {
+            Some(lane) => Ok(lane),
+            None => Slot::push(&mut self.lanes, Lane { from, to, folios }).map(Slot::index),
+        }
+    }
+
+    /// Returns the number of that lane, if there is one.
+    #[inline]
+    pub(super) fn find(&self, from: Room, to: Room) -> Option<usize> {
+        let mut lanes = (0..usize::MAX).zip(self.lanes.iter());
+        lanes.find_map(|(index, lane)| (lane.from == from && lane.to == to).then_some(index))
     }
 
     /// Makes the run `later` a twin of `first` if they agree, and returns whether they do. If not,

@@ -16,7 +16,11 @@
 //! fails: either on its target, or where it came from.
 
 use super::plan::{Lane, List, Plan};
-use crate::{errors::BUG, round::Round, state::State};
+use crate::{
+    errors::BUG,
+    round::{Entry, Round, NO_NODE},
+    state::State,
+};
 use core::ops::Range;
 use kernel::{
     error::{code::ENOMEM, Result},
@@ -96,9 +100,7 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
         let lanes = 0..self.plan.lanes.len();
         for there in lanes.clone() {
             let Lane { from, to, .. } = *self.lane(there)?;
-            let is_opposite = |lane: &Lane| lane.from == to && lane.to == from;
-            let is_back = |&back: &usize| self.plan.lanes.get(back).is_some_and(is_opposite);
-            if let Some(back) = (0..there).find(is_back) {
+            if let Some(back) = self.plan.find(to, from).filter(|&back| back < there) {
                 self.trade(there, back)?;
             }
             self.carrier.task().checkpoint()?;
@@ -256,14 +258,32 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
     ) -> Result<List> {
         let (runs, round, step) = (&mut self.plan.runs, &mut *self.round, &mut *self.step);
         let (mut sent, mut others) = (folios, folios);
-        step.start_apart();
+        let placed = State(room.node.id());
+        step.truncate(0);
         for _ in 0..len {
-            let add = |entries| step.append(round.addrs_of(&entries)?, room.node.id());
-            runs.for_entries(runs.pop(&mut others)?, add)?;
+            runs.for_entries(
+                runs.pop(&mut others)?,
+                #[inline(always)]
+                |entries| {
+                    step.add_addrs(round, &entries)?;
+                    round.set(entries, placed)
+                },
+            )?;
         }
+        step.start_apart(room.node.id())?;
         self.carrier.carry_out(step, purpose)?;
+        let is_detour = purpose == Purpose::Detour;
+        if !is_detour
+            && step
+                .states
+                .iter()
+                .fold(0, |bits, raw| bits | (raw ^ placed.0))
+                == 0
+        {
+            return Ok(others);
+        }
 
-        let (mut states, is_detour) = (step.states.iter(), purpose == Purpose::Detour);
+        let mut states = step.states.iter();
         for _ in 0..len {
             let (folio, mut arrived) = (runs.pop(&mut sent)?, false);
             runs.for_entries(folio, |entries| {
@@ -285,10 +305,12 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
     /// Carries out the overridden entries, in their order and with whatever room there is.
     #[inline(never)] // Few rounds have any.
     fn send_overridden(&mut self) -> Result {
-        self.step.start_apart();
+        self.step.truncate(0);
         for (entries, to) in self.plan.runs.overridden() {
-            self.step.append(self.round.addrs_of(&entries)?, to.id())?;
+            self.step.add_addrs(self.round, &entries)?;
+            (self.step.targets.resize(self.step.addrs.len(), to.id())).map_err(|_| BUG)?;
         }
+        self.step.start_apart(NO_NODE)?;
         self.carrier.carry_out(self.step, Purpose::Delivery)?;
         let mut states = self.step.states.iter();
         for (entries, _) in self.plan.runs.overridden() {
@@ -302,7 +324,7 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
 #[inline(always)]
 fn copy_states<'a>(
     round: &mut Round<'_>,
-    entries: Range<u32>,
+    entries: Range<Entry>,
     states: &mut impl Iterator<Item = &'a i32>,
     mut change: impl FnMut(State) -> State,
 ) -> Result {

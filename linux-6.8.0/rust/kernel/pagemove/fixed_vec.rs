@@ -155,6 +155,22 @@ impl<T> FixedVec<'_, T> {
         done
     }
 
+    /// Appends copies of `elements`. Fails with `ENOMEM` if they don't fit.
+    #[inline]
+    pub fn extend(&mut self, elements: &[T]) -> Result
+    where
+        T: Copy,
+    {
+        let len = self.len.checked_add(elements.len());
+        let len = len.filter(|&len| len <= self.capacity).ok_or(ENOMEM)?;
+        let end = self.storage.as_ptr().wrapping_add(self.len);
+        // SAFETY: They fit into the unused part of the storage, which `elements` can't borrow.
+        unsafe { end.copy_from_nonoverlapping(elements.as_ptr(), elements.len()) };
+        // INVARIANT: That many more elements are initialised.
+        self.len = len;
+        Ok(())
+    }
+
     /// Makes the vector `len` elements long, adding copies of `element` if need be. Fails with
     /// `ENOMEM` if that is beyond its capacity.
     #[inline]

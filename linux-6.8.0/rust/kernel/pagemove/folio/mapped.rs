@@ -63,12 +63,9 @@ impl<'table> MappedFolio<'table> {
     /// Returns what the folio takes up: its node, and its kind of frame.
     #[inline]
     pub fn room(&self) -> Room {
-        Room {
-            // SAFETY: That is the folio's node.
-            node: unsafe { Node::of_folio(self.page.nid) },
-            order: self.nr_pages.trailing_zeros() as u8,
-            hugetlb: self.page.hugetlb,
-        }
+        // SAFETY: That is the folio's node.
+        let node = unsafe { Node::of_folio(self.page.nid) };
+        Room::new(node, self.nr_pages.trailing_zeros(), self.page.hugetlb)
     }
 
     /// Returns the folio's size in base pages.

@@ -189,7 +189,7 @@ impl Task {
     ) -> usize {
         let mut got: usize = 0;
         if let Some(spares) = spares {
-            for folio in spares.take(Room::of(node, 0)).take(wanted) {
+            for folio in spares.take(Room::new(node, 0, false)).take(wanted) {
                 // SAFETY: Fewer than `wanted` were written.
                 unsafe { first.add(got).write(folio.into_raw()) };
                 got = got.wrapping_add(1);
@@ -248,7 +248,7 @@ impl Task {
             Some(_) if !self.found_full(node) => unsafe {
                 NewFolio::from_raw(bindings::pagemove_alloc_target(node.id(), src.as_ptr()))
             },
-            _ => (spares.and_then(|spares| spares.take(Room::of(node, order)).next()))
+            _ => (spares.and_then(|spares| spares.take(Room::new(node, order, false)).next()))
                 .or_else(|| self.alloc_block(node, order)),
         }
     }

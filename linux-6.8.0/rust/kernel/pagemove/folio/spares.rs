@@ -19,7 +19,7 @@
 //! 3. *Its old bytes reach nobody.* Each way writes every byte of a destination before it maps it,
 //!    because a new folio holds others' data too.
 //! 4. *The allocator would have given it out.* A frame that is poisoned, or isolated for offlining,
-//!    is freed instead. That is checked when it is kept, and again when it is taken.
+//!    is freed instead. That is checked last, when the frame is taken for a move.
 //!
 //! A spare is charged to no cgroup and can't be migrated, so the call keeps only a few of each kind.
 //! A hugetlb folio is never kept: freeing it does make room, in its node's pool.
@@ -37,19 +37,17 @@ use core::{iter, mem};
 pub struct Room {
     /// Where the frame is.
     pub node: Node,
-    pub(super) order: u8,
-    pub(super) hugetlb: bool,
+    /// The order, and [`HUGETLB`].
+    kind: u32,
 }
 
+const HUGETLB: u32 = 0x100;
+
 impl Room {
-    /// Describes a frame outside the hugetlb pools.
     #[inline]
-    pub(super) fn of(node: Node, order: u32) -> Self {
-        Self {
-            node,
-            order: order as u8,
-            hugetlb: false,
-        }
+    pub(super) fn new(node: Node, order: u32, hugetlb: bool) -> Self {
+        let kind = order | if hugetlb { HUGETLB } else { 0 };
+        Self { node, kind }
     }
 
     /// Returns the same on another node.
@@ -61,14 +59,19 @@ impl Room {
     /// Returns the binary logarithm of its size in base pages.
     #[inline]
     pub fn order(self) -> u32 {
-        self.order.into()
+        self.kind & !HUGETLB
+    }
+
+    #[inline]
+    fn is_hugetlb(self) -> bool {
+        self.kind & HUGETLB != 0
     }
 
     /// Returns whether a frame that is vacated here can be used again. It can't if it is a hugetlb
     /// page of a node that has too many.
     #[inline]
     pub fn outlasts_a_move(self) -> bool {
-        !self.hugetlb || !self.pool().surplus
+        !self.is_hugetlb() || !self.pool().surplus
     }
 
     #[inline]
@@ -127,7 +130,7 @@ impl Spares {
     /// Starts to keep the frames of `room`. Fails if it keeps too many kinds already.
     #[inline]
     pub fn start_keeping(&mut self, room: Room) -> Result {
-        if room.hugetlb || self.bin(room).is_some() {
+        if room.is_hugetlb() || self.bin(room).is_some() {
             return Ok(());
         }
         self.bins.push(Bin {
@@ -176,7 +179,7 @@ impl Spares {
     /// Adds free frames of `room`, if it keeps those, until it has `wanted`. Returns how many of
     /// the `wanted` folios can move there now.
     pub fn stock(&mut self, task: &mut Task, room: Room, wanted: usize) -> usize {
-        if room.hugetlb {
+        if room.is_hugetlb() {
             return room.pool().free.min(wanted);
         }
         let Some(bin) = self.bin(room) else {
@@ -241,7 +244,7 @@ impl Spares {
         unsafe {
             let frame = bindings::pagemove_frame_of(raw);
             let most = self.most_pages.wrapping_shr(frame.order).max(2);
-            let room = Room::of(Node::of_folio(frame.nid), frame.order);
+            let room = Room::new(Node::of_folio(frame.nid), frame.order, false);
             let Some(bin) = self.bin(room).filter(|bin| bin.len < most) else {
                 bindings::pagemove_put(raw);
                 return None;
