@@ -14,7 +14,7 @@ mod schedule;
 
 use self::{
     plan::Plan,
-    schedule::{Carrier, Purpose, Schedule},
+    schedule::{Carrier, Purpose, Schedule, STEPS_KEPT},
 };
 use crate::{
     errors::{if_memory, BUG},
@@ -96,7 +96,7 @@ fn trade(
     let rooms = nodes.saturating_mul(SIZES);
     let plan = &mut Plan::new(task, len, rooms.saturating_mul(nodes).min(len))?;
     let step = &mut Round::new(&mut Arena::new(&mut []), task, len)?;
-    pipeline.spares = Some(Spares::new(task, rooms, step_pages.saturating_mul(2))?);
+    pipeline.spares = Some(Spares::new(task, rooms, STEPS_KEPT * TABLE_PAGES)?);
 
     let carrier = &mut Steps {
         pipeline,

@@ -16,6 +16,7 @@ use core::{
 use std::rc::Rc;
 
 pub struct Counts;
+pub struct Spares;
 pub struct WaitPermit;
 pub struct FolioId(pub usize);
 
@@ -198,6 +199,7 @@ impl<'a> Batches<'a> {
         space: &AddressSpace,
         index: usize,
         _: &Method,
+        _: Option<&mut Spares>,
         _: &mut Counts,
     ) -> Result {
         if task.killed {

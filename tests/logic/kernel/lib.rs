@@ -45,7 +45,7 @@ pub mod pagemove {
     }
 
     /// For tests, any number makes one.
-    #[derive(Clone, Copy, PartialEq, Eq)]
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
     pub struct Node(pub i32);
 
     impl Node {
@@ -55,6 +55,28 @@ pub mod pagemove {
 
         pub fn id(self) -> i32 {
             self.0
+        }
+    }
+
+    /// For tests, any numbers make one.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+    pub struct Room {
+        pub node: Node,
+        pub order: u32,
+        pub hugetlb: bool,
+    }
+
+    impl Room {
+        pub fn on(self, node: Node) -> Self {
+            Self { node, ..self }
+        }
+
+        pub fn order(self) -> u32 {
+            self.order
+        }
+
+        pub fn outlasts_a_move(self) -> bool {
+            true
         }
     }
 
@@ -69,6 +91,7 @@ pub mod pagemove {
         pub seed: usize,
         /// A fatal signal is pending.
         pub killed: bool,
+        pub defers_signals: bool,
     }
 
     impl Task {
@@ -77,6 +100,21 @@ pub mod pagemove {
         }
 
         pub fn resched(&mut self) {}
+
+        pub fn is_killed(&mut self) -> bool {
+            self.killed
+        }
+
+        pub fn defer_signals(&mut self, defer: bool) {
+            self.defers_signals = defer;
+        }
+
+        pub fn checkpoint(&mut self) -> crate::error::Result {
+            match self.killed && !self.defers_signals {
+                true => Err(crate::error::code::EINTR),
+                false => Ok(()),
+            }
+        }
 
         /// For tests: lets `n` more allocations succeed, and fails the one after them.
         pub fn fail_allocation(&mut self, n: usize) {

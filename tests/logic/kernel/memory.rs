@@ -64,6 +64,13 @@ impl<T> FixedVec<'_, T> {
         Ok(())
     }
 
+    pub fn extend(&mut self, elements: &[T]) -> Result<(), T>
+    where
+        T: Copy,
+    {
+        elements.iter().try_for_each(|&element| self.push(element))
+    }
+
     pub fn pop(&mut self) -> Option<T> {
         self.elements.pop()
     }

@@ -12,6 +12,8 @@ mod errors;
 mod hash;
 #[path = "../../../linux-6.8.0/mm/move_pages2/order.rs"]
 mod order;
+#[path = "../../../linux-6.8.0/mm/move_pages2/exchange/plan.rs"]
+mod plan;
 #[allow(dead_code)]
 #[path = "../../../linux-6.8.0/mm/move_pages2/queue.rs"]
 mod queue;
@@ -20,6 +22,8 @@ mod repeats;
 #[allow(dead_code)]
 #[path = "../../../linux-6.8.0/mm/move_pages2/round.rs"]
 mod round;
+#[path = "../../../linux-6.8.0/mm/move_pages2/exchange/schedule.rs"]
+mod schedule;
 #[path = "../../../linux-6.8.0/mm/move_pages2/state.rs"]
 mod state;
 

@@ -27,6 +27,10 @@ use kernel::{
     pagemove::{Node, Room, Task},
 };
 
+/// How many steps' worth of one kind of frame must be kept. A node gets at most one step ahead of
+/// the node that its folios go to, so this is enough for a chain of seven full nodes.
+pub(super) const STEPS_KEPT: usize = 8;
+
 /// Why a step sends its folios to a node.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -46,7 +50,7 @@ pub(super) trait Carrier {
     /// Starts to keep the frames of `room` that are vacated, or else frees them and stops.
     fn keep(&mut self, room: Room, keep: bool) -> Result;
 
-    /// Returns how many such frames are kept. There is space for two steps' worth.
+    /// Returns how many such frames are kept. There is space for [`STEPS_KEPT`] steps' worth.
     fn kept(&mut self, room: Room) -> usize;
 
     /// Adds free frames to those, up to `wanted`. Returns how many of `wanted` folios would fit.
@@ -99,9 +103,12 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
         }
         let lanes = 0..self.plan.lanes.len();
         for there in lanes.clone() {
-            let Lane { from, to, .. } = *self.lane(there)?;
+            let Lane { from, to, folios } = *self.lane(there)?;
             if let Some(back) = self.plan.find(to, from).filter(|&back| back < there) {
-                self.trade(there, back)?;
+                match folios.len() <= self.lane(back)?.folios.len() {
+                    true => self.trade(there, back)?,
+                    false => self.trade(back, there)?,
+                }
             }
             self.carrier.task().checkpoint()?;
         }
@@ -145,8 +152,9 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
     fn advance(&mut self, lane: usize) -> Result<bool> {
         let Lane { from, to, folios } = *self.lane(lane)?;
         let most = self.step_len(to);
-        // Let the lanes that want this one's frames catch up, or some could not be kept.
-        let is_ahead = self.carrier.kept(from) >= most && self.carrier.kept(to) < most;
+        // Let the lanes that want this one's frames catch up. They can't all be ahead in turn.
+        let vacant = self.carrier.kept(from);
+        let is_ahead = vacant >= most && vacant > self.carrier.kept(to);
         if folios.is_empty() || is_ahead && self.keep_if_wanted(from)? {
             return Ok(false);
         }
@@ -157,12 +165,13 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
         Ok(len > 0)
     }
 
-    /// Moves two opposite lanes in turns, until one of them is empty.
+    /// Moves two opposite lanes in turns, until one of them is empty. `there` is no longer than
+    /// `back`, so unless a folio fails, each that it parks finds a frame on its target.
     fn trade(&mut self, there: usize, back: usize) -> Result {
         // No page may stay on a node that has only lent room, even if the task is killed.
         self.carrier.task().defer_signals(true);
         let Lane { from, to, .. } = *self.lane(there)?;
-        let mut parked = self.park(there, back)?;
+        let mut parked = self.park(there)?;
         let (mut turn, mut other, mut other_went_on) = (back, there, true);
         while !self.carrier.task().is_killed() && !self.lane(back)?.folios.is_empty() {
             // The parked folios go last, because the frames that they vacate are of no use here.
@@ -177,17 +186,19 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
             (turn, other, other_went_on) = (other, turn, went_on);
         }
 
-        let mut stayed = List::default();
+        // A folio that has to go back joins its lane again, because other lanes may yet make room.
+        let (mut stayed, mut folios) = (List::default(), self.lane(there)?.folios);
         self.send_all(&mut parked, to, Purpose::Delivery, &mut stayed)?;
         for list in [&mut parked, &mut stayed] {
-            self.send_all(list, from, Purpose::Detour, &mut List::default())?;
+            self.send_all(list, from, Purpose::Detour, &mut folios)?;
         }
+        self.lane(there)?.folios = folios;
         self.carrier.task().defer_signals(false);
         Ok(())
     }
 
     /// Parks folios of the lane `there`, if its two nodes have too few frames free. Returns them.
-    fn park(&mut self, there: usize, back: usize) -> Result<List> {
+    fn park(&mut self, there: usize) -> Result<List> {
         let (
             Lane {
                 from,
@@ -196,7 +207,7 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
             },
             mut parked,
         ) = (*self.lane(there)?, List::default());
-        let pairs = folios.len().min(self.lane(back)?.folios.len());
+        let pairs = folios.len();
         // Each parked folio costs a copy, and each step about as much as copying a few base pages.
         // The sum is least near this square root.
         let squared = pairs.saturating_mul(8).wrapping_shr(to.order());
@@ -222,7 +233,6 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
                 };
                 folios = self.send(folios, len, lender, Purpose::Detour, Some(&mut parked))?;
             }
-            self.keep_if_wanted(lender)?;
         }
         self.lane(there)?.folios = folios;
         self.borrowed = (self.borrowed).wrapping_add(parked.len().wrapping_shl(to.order()));

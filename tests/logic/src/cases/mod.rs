@@ -7,6 +7,7 @@ mod hash;
 mod order;
 mod queue;
 mod round;
+mod schedule;
 mod state;
 
 use crate::round::Round;

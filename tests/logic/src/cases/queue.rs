@@ -120,10 +120,11 @@ impl Call<'_> {
     fn migrate(&mut self, queue: usize) {
         let before = self.round.states.to_vec();
         let (task, round) = (&mut self.task, &mut self.round);
-        let (node, tried) = (self
-            .queues
-            .migrate(task, &self.space, round, queue, &mut Counts))
-        .unwrap();
+        let (node, tried) =
+            (self
+                .queues
+                .migrate(task, &self.space, round, queue, None, &mut Counts))
+            .unwrap();
         assert_eq!(node.id(), self.log().last().unwrap().0);
 
         let changed = |&at: &u32| self.round.states[at as usize] != before[at as usize];
@@ -330,7 +331,7 @@ fn a_fatal_signal_answers_no_entry() {
         call.send(&folio(0, 1, Moved), 1);
         call.task.killed = true;
         let (task, round) = (&mut call.task, &mut call.round);
-        let result = (call.queues).migrate(task, &call.space, round, 0, &mut Counts);
+        let result = (call.queues).migrate(task, &call.space, round, 0, None, &mut Counts);
         assert_eq!(result.err(), Some(EINTR));
         assert!(call.state(0).is_open());
     });

@@ -112,7 +112,7 @@ pub struct Spares {
 }
 
 impl Spares {
-    /// Prepares for so many `kinds` of [`Room`]. It keeps `most_pages` of each, or two folios.
+    /// Prepares for so many `kinds` of [`Room`]. It keeps at most `most_pages` of each.
     #[inline]
     pub fn new(task: &mut Task, kinds: usize, most_pages: usize) -> Result<Self> {
         Ok(Self {
@@ -243,7 +243,7 @@ impl Spares {
         // `pagemove_renew()` succeeds, the folio is a new one with one reference.
         unsafe {
             let frame = bindings::pagemove_frame_of(raw);
-            let most = self.most_pages.wrapping_shr(frame.order).max(2);
+            let most = self.most_pages.wrapping_shr(frame.order);
             let room = Room::new(Node::of_folio(frame.nid), frame.order, false);
             let Some(bin) = self.bin(room).filter(|bin| bin.len < most) else {
                 bindings::pagemove_put(raw);

@@ -169,6 +169,25 @@ TEST_F(area, moves_live)
 	}
 }
 
+TEST_F(area, exchanges_pages)
+{
+	const int mode = MOVE_PAGES2_SYNC | MOVE_PAGES2_EXCHANGE;
+
+	for (int i = 0; i < NR; i += 2) {
+		ASSERT_TRUE(put_on(self->pages[i], self->away));
+		self->nodes[i] = self->home;
+	}
+
+	EXPECT_EQ(-1, move(self, mode | MOVE_PAGES2_POPULATE, 0));
+	EXPECT_EQ(EINVAL, errno);
+	ASSERT_EQ(0, move(self, mode, 0));
+	for (int i = 0; i < NR; i++) {
+		EXPECT_EQ(self->nodes[i], self->status[i]);
+		EXPECT_EQ(self->nodes[i], node_of(self->pages[i]));
+		EXPECT_TRUE(is_filled(self->pages[i], i + 1));
+	}
+}
+
 TEST_F(area, rejects_bad_arguments)
 {
 	EXPECT_EQ(-1, move(self, MOVE_PAGES2_SYNC_NO_COPY + 1, 0));
