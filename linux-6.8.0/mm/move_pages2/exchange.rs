@@ -50,6 +50,7 @@ pub(crate) fn place(
         let traded = if_memory(trade(pipeline, task, round, tally))?;
         let postponed = pipeline.large.was_surveyed() && round.reopen(0, POSTPONED)? < round.len();
         if postponed || traded.is_none() {
+            pipeline.scan.start_step();
             pipeline.carry_out(task, round, Until::End, &mut tally.ways)?;
         }
     }

@@ -91,6 +91,11 @@ impl<V: Copy> HashTable<V> {
         Ok(())
     }
 
+    #[inline]
+    pub(crate) fn is_full(&self) -> bool {
+        self.items.len() == self.items.capacity()
+    }
+
     /// Takes time by the number of items, not by the capacity.
     pub(crate) fn clear(&mut self) -> Result {
         while let Some(item) = self.items.pop() {

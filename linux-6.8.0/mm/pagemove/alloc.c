@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Helpers for Rust: allocating the new folios of a migration. */
+/* Helpers for Rust: allocating the new folios of a migration, and reusing old ones. */
 
 #include <linux/placement.h>
+#include <linux/slab.h>
+#include <linux/vmalloc.h>
 
 #include "internal.h"
 
@@ -67,6 +69,21 @@ size_t pagemove_room(int nid, size_t wanted)
 		room += free - min(free, kept);
 	}
 	return min(room, wanted);
+}
+
+/*
+ * Working memory for a call that is to evict nothing. kvmalloc() would wake kswapd for
+ * a large block, and on the nodes of the task's policy. This reclaims only if no node of
+ * the cpuset has a base page free, or if the cgroup is at its limit.
+ */
+u64 *pagemove_alloc_words(size_t nr)
+{
+	const gfp_t gfp = GFP_KERNEL_ACCOUNT | __GFP_NOWARN;
+	size_t size = array_size(nr, sizeof(u64));
+
+	return kmalloc(size, without_reclaim(gfp)) ?:
+	       __vmalloc_node(size, 1, gfp | __GFP_RETRY_MAYFAIL, numa_mem_id(),
+			      __builtin_return_address(0));
 }
 
 /* The number of the pool that the hugetlb folio @src comes from. */

@@ -266,6 +266,13 @@ static inline bool marked_partially_mapped(struct folio *folio)
 #endif
 }
 
+static inline void mark_partially_mapped(struct folio *folio)
+{
+#ifdef HAVE_UNDERUSED_THP
+	deferred_split_folio(folio, true);
+#endif
+}
+
 static inline void clear_partially_mapped(struct folio *folio)
 {
 #if defined(HAVE_UNDERUSED_THP) && defined(CONFIG_TRANSPARENT_HUGEPAGE)

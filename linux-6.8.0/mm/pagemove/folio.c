@@ -51,7 +51,7 @@ bool pagemove_may_be_reused(struct folio *folio)
  * From 6.12 on, migration marks a large folio as partially mapped when it unmaps
  * it PTE by PTE, and the next attempt splits it for that. On 6.12 and 7.3 the new
  * folio inherits the mark. This removes the mark, and returns false if it is true.
- * With @even_in_part it removes a true mark too, which unmapping then restores.
+ * With @even_in_part it removes a true mark too. pagemove_mend_mark() must follow.
  * @folio is large, and isolated or in a locked table.
  */
 bool pagemove_keep_whole(struct folio *folio, bool even_in_part)
@@ -62,6 +62,15 @@ bool pagemove_keep_whole(struct folio *folio, bool even_in_part)
 		return false;
 	clear_partially_mapped(folio);
 	return true;
+}
+
+/* Has the large @folio, which is in a locked table, marked just if it is partially mapped. */
+void pagemove_mend_mark(struct folio *folio)
+{
+	if (marked_partially_mapped(folio))
+		pagemove_keep_whole(folio, false);
+	else if (folio_test_anon(folio) && !mapped_in_full(folio))
+		mark_partially_mapped(folio);
 }
 
 bool pagemove_trylock(struct folio *folio)

@@ -56,6 +56,10 @@ impl<T> FixedVec<'_, T> {
         Arena::new(&mut []).vec(task, capacity)
     }
 
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
     pub fn push(&mut self, element: T) -> Result<(), T> {
         if self.len() == self.capacity {
             return Err(element);

@@ -116,7 +116,11 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
         while went_on {
             went_on = false;
             for lane in lanes.clone() {
-                went_on |= self.advance(lane)?;
+                if self.advance(lane)? {
+                    let to = self.lane(lane)?.to;
+                    self.keep_if_wanted(to)?;
+                    went_on = true;
+                }
                 self.carrier.task().checkpoint()?;
             }
         }
@@ -192,6 +196,8 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
         for list in [&mut parked, &mut stayed] {
             self.send_all(list, from, Purpose::Detour, &mut folios)?;
         }
+        // What is left was busy, and its place at home is taken.
+        self.send_all(&mut stayed, to, Purpose::Delivery, &mut List::default())?;
         self.lane(there)?.folios = folios;
         self.carrier.task().defer_signals(false);
         Ok(())

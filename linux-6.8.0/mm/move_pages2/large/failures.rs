@@ -43,7 +43,7 @@ impl Failures {
 
     /// Notes that failure, if there is room.
     pub(crate) fn add(&mut self, folio: &MappedFolio<'_>, node: Node, state: State) -> Result {
-        match &mut self.0 {
+        match self.0.as_mut().filter(|table| !table.is_full()) {
             Some(table) => table.insert(key(folio, node), (folio.span().start, state)),
             None => Ok(()),
         }

@@ -59,8 +59,14 @@ impl<'a> Arena<'a> {
 }
 
 /// Fails where `GFP_KERNEL` would wake the OOM killer.
-fn allocate(_: &mut Task, words: usize) -> Result<KVVec<u64>> {
+fn allocate(task: &mut Task, words: usize) -> Result<KVVec<u64>> {
     const COSTLY: usize = (PAGE_SIZE << bindings::PAGE_ALLOC_COSTLY_ORDER) / size_of::<u64>();
+    if task.evicts_nothing() {
+        // SAFETY: The task may sleep.
+        let raw = NonNull::new(unsafe { bindings::pagemove_alloc_words(words) }).ok_or(ENOMEM)?;
+        // SAFETY: It has room for that many, and is memory that `kvmalloc()` could have returned.
+        return Ok(unsafe { KVVec::from_raw_parts(raw.as_ptr(), 0, words) });
+    }
     let quietly = flags::GFP_KERNEL_ACCOUNT | flags::__GFP_NOWARN;
     // `__GFP_RETRY_MAYFAIL` would rather compact than fall back to vmalloc.
     if words > COSTLY {
@@ -92,6 +98,12 @@ impl<T> FixedVec<'_, T> {
     #[inline]
     pub fn new(task: &mut Task, capacity: usize) -> Result<Self> {
         Arena::new(&mut []).vec(task, capacity)
+    }
+
+    /// Returns how many elements it has room for.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.capacity
     }
 
     /// Appends `element`. Fails with `ENOMEM` if the vector is full.

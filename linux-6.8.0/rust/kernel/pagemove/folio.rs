@@ -76,7 +76,7 @@ impl Folio {
 
     /// Keeps migration from splitting a large folio that is mapped in full. Returns false if it is
     /// mapped in part, and will be split even where there is room for it. With `even_in_part`, it
-    /// keeps that whole too.
+    /// keeps that whole too, and [`MappedFolio::repair`] must follow.
     ///
     /// # Safety
     ///

@@ -22,9 +22,11 @@ fn it_holds_the_last_value_of_each_key_until_it_is_full_or_cleared() {
             let mut model = HashMap::new();
             for value in 0..capacity {
                 let key = keys[rng.usize(..keys.len())];
+                assert!(!table.is_full());
                 table.insert(key, value).unwrap();
                 model.insert(key, value);
             }
+            assert!(table.is_full());
             assert_eq!(table.insert(0, capacity), Err(BUG));
             for key in &keys {
                 assert_eq!(table.get(*key), Ok(model.get(key).copied()));

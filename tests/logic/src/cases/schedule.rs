@@ -50,6 +50,8 @@ struct Machine {
     step_pages: usize,
     steps: usize,
     killed_in_step: Option<usize>,
+    /// Every folio is busy then.
+    busy_in_step: Option<usize>,
 }
 
 impl Machine {
@@ -121,7 +123,7 @@ impl Machine {
         let to = at.on(Node(target));
         if at == to {
             return State(target);
-        } else if pinned {
+        } else if pinned || self.busy_in_step == Some(self.steps) {
             return State::failed(EBUSY);
         }
         let stocks = [self.kept.get_mut(&to), self.free.get_mut(&to)];
@@ -212,6 +214,17 @@ fn one_borrowed_frame_is_enough_and_costs_one_copy() {
         assert!(machine.exchange().unwrap().iter().all(|it| it.is_placed()));
         assert_eq!(machine.count(|folio| folio.copies == 1), 599);
         assert_eq!(machine.count(|folio| folio.copies == 2), 1);
+    }
+}
+
+#[test]
+fn a_folio_that_is_busy_for_a_moment_is_not_left_on_the_lender() {
+    for step in 1..=7 {
+        let mut machine = full_pair(3, SIZES[2], 1);
+        machine.busy_in_step = Some(step);
+        machine.exchange().unwrap();
+        assert!(machine.steps >= step);
+        machine.assert_none_is_stranded();
     }
 }
 

@@ -189,13 +189,13 @@ impl<'table> MappedFolio<'table> {
         self.page.plain_anon && self.page.write && self.vma().takes_stores()
     }
 
-    /// Undoes two side effects of any attempt to migrate or split a large folio that is mapped in
-    /// full: it looks as if it were mapped in part, and it is no longer mlocked.
+    /// Undoes two side effects of an attempt to migrate or split a large folio: its mark may no
+    /// longer say whether it is mapped in part, and it is no longer mlocked.
     #[inline]
     pub fn repair(&self) {
         if self.is_large() && !self.is_hugetlb() {
-            // SAFETY: The folio is large.
-            unsafe { self.folio().keep_whole(false) };
+            // SAFETY: The folio is large, and the locked table maps it.
+            unsafe { bindings::pagemove_mend_mark(self.page.folio) };
             self.table.keep_mlocked(self.folio(), self.page.start);
         }
     }

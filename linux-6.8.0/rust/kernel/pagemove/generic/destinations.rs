@@ -77,7 +77,7 @@ impl<'a> Destinations<'a> {
     /// Returns whether the large `src` can arrive, whole or in pieces.
     pub(super) fn make_room(&mut self, src: &IsolatedFolio) -> bool {
         // SAFETY: The folio is large.
-        if src.is_large() && unsafe { src.keep_whole(self.task.evicts_nothing()) } {
+        if src.is_large() && (self.task.evicts_nothing() || unsafe { src.keep_whole(false) }) {
             if self.reserve(src) {
                 return true;
             }
