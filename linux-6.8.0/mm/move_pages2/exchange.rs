@@ -43,7 +43,7 @@ pub(crate) fn place(
     // A plan costs a lookup of each entry, so the round does without one for as long as it can.
     let done = match outlook(pipeline, task, round) {
         None => false,
-        Some(until) => pipeline.carry_out(task, round, until, &mut tally.ways)?,
+        Some(until) => carry_out(pipeline, task, round, until, &mut tally.ways)?,
     };
     if !done {
         // Without memory for a plan, the pages take what is free.
@@ -51,10 +51,21 @@ pub(crate) fn place(
         let postponed = pipeline.large.was_surveyed() && round.reopen(0, POSTPONED)? < round.len();
         if postponed || traded.is_none() {
             pipeline.scan.start_step();
-            pipeline.carry_out(task, round, Until::End, &mut tally.ways)?;
+            carry_out(pipeline, task, round, Until::End, &mut tally.ways)?;
         }
     }
     Ok(())
+}
+
+#[inline(never)] // One copy serves all of this module.
+fn carry_out(
+    pipeline: &mut Pipeline<'_, '_>,
+    task: &mut Task,
+    round: &mut Round<'_>,
+    until: Until,
+    counts: &mut Counts,
+) -> Result<bool> {
+    pipeline.carry_out(task, round, until, counts)
 }
 
 /// Returns how far `round` can go without a plan, if it can begin without one.
@@ -153,11 +164,17 @@ impl Carrier for Steps<'_, '_, '_> {
         let pipeline = &mut *self.pipeline;
         pipeline.scan.start_step();
         if purpose == Purpose::Delivery {
-            pipeline.carry_out(self.task, step, Until::End, self.counts)?;
+            carry_out(pipeline, self.task, step, Until::End, self.counts)?;
         } else {
             // The page is not yet where it was sent. So it keeps its contents, and counts nowhere.
             let before = (pipeline.scan.discard.take(), pipeline.scan.in_place);
-            pipeline.carry_out(self.task, step, Until::End, &mut Counts::default())?;
+            carry_out(
+                pipeline,
+                self.task,
+                step,
+                Until::End,
+                &mut Counts::default(),
+            )?;
             (pipeline.scan.discard, pipeline.scan.in_place) = before;
         }
         step.ungroup()

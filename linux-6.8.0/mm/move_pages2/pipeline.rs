@@ -130,7 +130,7 @@ impl Pipeline<'_, '_> {
 
     /// Answers open entries in their order, and returns whether it has come to the end. On success
     /// the queues are empty.
-    #[inline(never)] // It has several callers.
+    #[inline(always)] // A short call would pay for its frame.
     pub(crate) fn carry_out(
         &mut self,
         task: &mut Task,
@@ -188,7 +188,7 @@ impl Pipeline<'_, '_> {
 
     /// Migrates `queue`. Goes on with the others if `all` are due, or if an entry is to be tried
     /// again. Returns the first such entry.
-    #[inline]
+    #[inline(always)]
     fn migrate(
         &mut self,
         task: &mut Task,

@@ -15,7 +15,6 @@ use crate::{
     },
 };
 use core::{
-    cell::Cell,
     mem,
     ptr::{self, NonNull},
 };
@@ -238,6 +237,16 @@ impl Pair {
         mem::forget(self.progress.dst.take());
         self.progress.stage = Stage::Moved;
     }
+
+    /// Ends a move, and returns the source, which is locked and unreachable.
+    #[inline(always)]
+    fn take_vacated(&mut self) -> Option<IsolatedFolio> {
+        if !self.is(Stage::Moved) {
+            return None;
+        }
+        (self.progress.stage, self.outcome) = (Stage::Idle, Some(Outcome::Moved));
+        self.src.take()
+    }
 }
 
 /// Puts the destinations of a chunk on the LRU, if they have taken over and are not hugetlb folios.
@@ -266,52 +275,58 @@ pub(super) fn free_destinations(pairs: &mut [Pair], job: &mut Job<'_>) {
 /// Gives up the sources of a chunk that have moved, and returns how many base pages they had.
 #[inline(always)]
 pub(super) fn release(pairs: &mut [Pair], job: &mut Job<'_>) -> usize {
+    if let Some(spares) = &mut job.spares {
+        return release_into(pairs, spares);
+    }
     let (only, mut singly, mut together) = (pairs.len() == 1, 0usize, 0usize);
-    // Both closures need them.
-    let spares = Cell::new(job.spares.as_deref_mut());
     let base_page = |pair: &mut Pair| {
-        if !pair.is(Stage::Moved) {
-            return None;
-        }
-        (pair.progress.stage, pair.outcome) = (Stage::Idle, Some(Outcome::Moved));
-        let src = pair.src.take()?;
+        let src = pair.take_vacated()?;
         if !src.is_large() && !only {
             return Some(src.into_raw());
         }
         singly = singly.wrapping_add(src.nr_pages());
-        let mut keeper = spares.take();
-        // SAFETY: The folio is locked and unreachable.
-        unsafe { release_one(src, keeper.as_deref_mut()) };
-        spares.set(keeper);
+        // SAFETY: The folio is fully isolated, locked and unreachable.
+        unsafe { bindings::pagemove_release(src.into_raw(), true) };
         None
     };
     gather(pairs, base_page, |folios, nr| {
         together = nr;
-        let spares = spares.take();
-        // SAFETY: The `nr` base pages are fully isolated, locked and unreachable. Their references
-        // go to the helper or to `spares`.
-        unsafe {
-            bindings::pagemove_release_pages(folios, nr, spares.is_none());
-            if let Some(spares) = spares {
-                (0..nr).for_each(|index| spares.keep_vacated(*folios.add(index)));
-            }
-        }
+        // SAFETY: The base pages are fully isolated, locked and unreachable.
+        unsafe { bindings::pagemove_release_pages(folios, nr, true) }
     });
     singly.wrapping_add(together)
 }
 
-/// # Safety
-///
-/// `src` is locked and unreachable.
-#[inline(always)]
-unsafe fn release_one(src: IsolatedFolio, spares: Option<&mut Spares>) {
-    let spares = spares.filter(|_| !src.is_hugetlb());
-    let src = src.into_raw();
-    // SAFETY: The folio is fully isolated too. Its reference goes to the helper or to `spares`.
-    unsafe {
-        bindings::pagemove_release(src, spares.is_none());
-        if let Some(spares) = spares {
-            spares.keep_vacated(src);
+/// Does the same, but offers the frames to `spares`.
+#[inline(never)] // A call that doesn't need it should not pay for its frame.
+fn release_into(pairs: &mut [Pair], spares: &mut Spares) -> usize {
+    let mut moved: usize = 0;
+    let base_page = |pair: &mut Pair| {
+        let src = pair.src.as_ref().filter(|src| !src.is_large());
+        src.is_some()
+            .then(|| pair.take_vacated())?
+            .map(IsolatedFolio::into_raw)
+    };
+    // SAFETY: The `nr` base pages are fully isolated, locked and unreachable. The helper unlocks
+    // them, and leaves their references.
+    gather(pairs, base_page, |folios, nr| unsafe {
+        bindings::pagemove_release_pages(folios, nr, false);
+        (0..nr).for_each(|index| spares.keep_vacated(*folios.add(index)));
+        moved = nr;
+    });
+    if moved == pairs.len() {
+        return moved;
+    }
+    for src in pairs.iter_mut().filter_map(Pair::take_vacated) {
+        moved = moved.wrapping_add(src.nr_pages());
+        let (is_hugetlb, src) = (src.is_hugetlb(), src.into_raw());
+        // SAFETY: Likewise, but a hugetlb folio's reference goes to the helper.
+        unsafe {
+            bindings::pagemove_release(src, false);
+            if !is_hugetlb {
+                spares.keep_vacated(src);
+            }
         }
     }
+    moved
 }
