@@ -223,7 +223,15 @@ fn pieces_are_placed_beside_a_reader() {
         let first = region.read::<u64>(0);
         let read = || assert_eq!(region.read::<u64>(0), first);
         let call = || send("beside a reader", &pages, &nodes, (SYNC, 0), SUBPAGES);
-        beside(Seat::OtherCpu, read, call).expect(&nodes);
+        let sent = beside(Seat::OtherCpu, read, call);
+        // That fault may still hold the reader's own page, and no mode waits for it.
+        if sent.outcome.status[0] == -EBUSY {
+            sent.expect(&[&[-EBUSY], &nodes[1..]].concat());
+            assert_eq!(sent.found[0], HOME);
+            call().expect(&nodes);
+        } else {
+            sent.expect(&nodes);
+        }
         region.assert_intact();
     }
 }
