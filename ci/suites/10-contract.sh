@@ -17,6 +17,8 @@ TOPOLOGY=sparse NODE_MB=512 ci/guest.sh "$tests --group memoryless" || status=1
 # Firmware and the initrd leave no whole gibibyte free below 4 GiB.
 TOPOLOGY=sockets NODE_MB=4352 APPEND='hugepagesz=1G hugepages=0:1,1:1' \
 	ci/guest.sh "$tests --group gigantic" || status=1
+TOPOLOGY=tiered NODE_MB=2048 APPEND='hugepagesz=1G hugepages=1:1,2:1,3:1' \
+	ci/guest.sh "$tests --group gigantic-tiers" || status=1
 if grep -q UFFD_FEATURE_RWP "$WORK/linux/include/uapi/linux/userfaultfd.h"; then
 	TOPOLOGY=tiered ci/guest.sh "$tests --group read-watching" || status=1
 fi

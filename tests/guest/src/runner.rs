@@ -36,6 +36,7 @@ pub enum Group {
     Core,
     FaultInjection,
     Gigantic,
+    GiganticTiers,
     Memoryless,
     ReadWatching,
     Stock,
@@ -49,6 +50,7 @@ impl FromStr for Group {
             "core" => Ok(Self::Core),
             "fault-injection" => Ok(Self::FaultInjection),
             "gigantic" => Ok(Self::Gigantic),
+            "gigantic-tiers" => Ok(Self::GiganticTiers),
             "memoryless" => Ok(Self::Memoryless),
             "read-watching" => Ok(Self::ReadWatching),
             "stock" => Ok(Self::Stock),
@@ -75,6 +77,9 @@ impl Group {
             }
             Self::Gigantic if ![0, 1].into_iter().all(has_gigantic_page) => {
                 "one 1 GiB page on each of nodes 0 and 1"
+            }
+            Self::GiganticTiers if ![1, 2, 3].into_iter().all(has_gigantic_page) => {
+                "one 1 GiB page on each of nodes 1 to 3"
             }
             Self::Memoryless if nodes("has_memory") != "0,2-9" => "TOPOLOGY=sparse",
             Self::Stock if Path::new(knob::ENABLED).exists() => "a kernel without move_pages2",

@@ -21,6 +21,8 @@ pub const SHARED: i32 = 0x100;
 pub const POPULATE: i32 = 0x200;
 /// The flag that keeps pages readable while they are copied.
 pub const LIVE: i32 = 0x400;
+/// The flag that evicts nothing, and lets pages trade places.
+pub const EXCHANGE: i32 = 0x800;
 /// The modes that never change a byte.
 pub const COPYING_MODES: [i32; 3] = [ASYNC, SYNC_LIGHT, SYNC];
 /// Every mode.

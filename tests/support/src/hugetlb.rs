@@ -18,6 +18,11 @@ fn file(node: i32, name: &str) -> String {
     format!("/sys/devices/system/node/node{node}/hugepages/hugepages-2048kB/{name}")
 }
 
+/// The pages in the pool of `node`, and the surplus ones among them.
+pub fn sizes(node: i32) -> [u64; 2] {
+    ["nr_hugepages", "surplus_hugepages"].map(|name| knob::number(file(node, name)))
+}
+
 impl Pool {
     /// Sets the pool of `node` to `pages`.
     pub fn new(node: i32, pages: u64) -> Self {
@@ -32,6 +37,16 @@ impl Pool {
     /// Pages in the pool, used or not.
     pub fn total(&self) -> u64 {
         knob::number(file(self.node, "nr_hugepages"))
+    }
+
+    /// Gives the pool another size. Pages in use beyond that become surplus.
+    pub fn resize(&self, pages: u64) {
+        knob::write(file(self.node, "nr_hugepages"), pages);
+    }
+
+    /// Pages that leave the pool when they are freed.
+    pub fn surplus(&self) -> u64 {
+        knob::number(file(self.node, "surplus_hugepages"))
     }
 
     /// Unused pages in the pool.

@@ -4,7 +4,10 @@
 use std::os::unix::fs::PermissionsExt;
 
 use libc::{E2BIG, EFAULT, EINVAL, ENOSYS};
-use support::call::{raw, returned, Returned, ALL_MODES, ASYNC, NUMBER, SYNC, UNWRITTEN};
+use support::call::{
+    raw, returned, Returned, ALL_MODES, ASYNC, EXCHANGE, LIVE, NUMBER, POPULATE, SHARED, SYNC,
+    UNWRITTEN,
+};
 use support::knob::{self, Knob};
 
 use crate::rig::arrays::Arrays;
@@ -15,6 +18,8 @@ use crate::rig::{BATCH_MAX, FAR, HOME, NEAR, PEER};
 tests!(Core: [
     no_entries_is_success,
     bad_mode_is_einval,
+    probe_tells_of_exchange,
+    exchange_with_populate_is_einval,
     negative_batch_is_einval,
     every_other_batch_is_accepted,
     leading_pid_is_einval,
@@ -54,9 +59,28 @@ fn no_entries_is_success() {
 }
 
 fn bad_mode_is_einval() {
-    for mode in [-1, 4, 0x80, 0x104, 0x800, 0x1100, i32::MIN, i32::MAX] {
+    for mode in [-1, 4, 0x80, 0x104, 0x4000, 0x8100, i32::MIN, i32::MAX] {
         assert_eq!(refusal(1, mode, 0), EINVAL, "mode {mode}");
         assert_eq!(refusal(0, mode, 0), EINVAL, "mode {mode}, no entries");
+    }
+}
+
+fn probe_tells_of_exchange() {
+    for mode in ALL_MODES {
+        for flags in [0, SHARED, LIVE, SHARED | LIVE] {
+            assert_eq!(without_status(0, mode | EXCHANGE | flags, 0), Ok(0));
+        }
+    }
+}
+
+fn exchange_with_populate_is_einval() {
+    for mode in ALL_MODES {
+        for flags in [0, SHARED | LIVE] {
+            let mode = mode | EXCHANGE | POPULATE | flags;
+            assert_eq!(without_status(0, mode, 0), Err(EINVAL), "mode {mode:#x}");
+            assert_eq!(refusal(1, mode, 0), EINVAL, "mode {mode:#x}");
+            assert_eq!(refusal(TOO_MANY, mode, 0), EINVAL, "mode {mode:#x}");
+        }
     }
 }
 

@@ -27,7 +27,7 @@ const BYTES: usize = 1 << 30;
 const PAGES: usize = BYTES / PAGE;
 
 /// A private page, and the indices of those base pages that are filled.
-fn sampled_page() -> (Region, Vec<usize>) {
+pub fn sampled_page() -> (Region, Vec<usize>) {
     let region = Region::map(
         PAGES,
         MAP_PRIVATE | libc::MAP_HUGETLB | libc::MAP_HUGE_1GB,

@@ -29,7 +29,7 @@ tests!(FaultInjection: [
 ]);
 
 /// Makes every slab allocation, page allocation and user copy of this thread a candidate.
-struct Injector {
+pub struct Injector {
     nth: File,
     _knobs: [Knob; 7],
     /// The count of slab failures that are left, if more are to follow the first.
@@ -37,7 +37,7 @@ struct Injector {
 }
 
 impl Injector {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let knobs = [
             ("failslab/ignore-gfp-wait", "N"),
             ("failslab/verbose", "0"),
@@ -60,7 +60,7 @@ impl Injector {
     }
 
     /// Fails the next slab allocation too. The kernel's `KVVec` survives a single failure.
-    fn insistent() -> Self {
+    pub fn insistent() -> Self {
         const SLAB: &str = "/sys/kernel/debug/failslab";
         let mut injector = Self::new();
         let mut knobs = [
@@ -84,7 +84,7 @@ impl Injector {
     }
 
     /// Runs `call` with its `nth` candidate failing, and says whether it had that many.
-    fn fail(&self, nth: usize, call: impl FnOnce() -> Returned) -> (Returned, bool) {
+    pub fn fail(&self, nth: usize, call: impl FnOnce() -> Returned) -> (Returned, bool) {
         let (nth, mut left) = (nth.to_string(), [0; 16]);
         self.allow_slab_failures(b"2");
         self.nth.write_at(nth.as_bytes(), 0).unwrap();

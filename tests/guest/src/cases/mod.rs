@@ -23,6 +23,13 @@ mod arguments;
 mod arrays;
 mod batch;
 mod draining;
+mod exchange;
+mod exchange_accounts;
+mod exchange_failures;
+mod exchange_hugetlb;
+mod exchange_killing;
+mod exchange_kinds;
+mod exchange_pressure;
 mod exhaustion;
 mod gigantic;
 mod held;
@@ -101,6 +108,13 @@ pub fn all() -> Vec<Test> {
         rights::tests,
         pools::tests,
         shared_tables::tests,
+        exchange::tests,
+        exchange_kinds::tests,
+        exchange_hugetlb::tests,
+        exchange_accounts::tests,
+        exchange_killing::tests,
+        exchange_failures::tests,
+        exchange_pressure::tests,
         populate::tests,
         populate_limits::tests,
         seccomp::tests,

@@ -50,7 +50,7 @@ fn casualties(kind: Kind) -> Range<usize> {
 }
 
 /// What page `index` holds, or nothing if reading it raises `SIGBUS`.
-fn inspect(poison: &Poison, region: &Region, index: usize) -> Option<Contents> {
+pub fn inspect(poison: &Poison, region: &Region, index: usize) -> Option<Contents> {
     let copy = poison.read(region.page(index))?;
     // SAFETY: the copy is as large as a page.
     Some(unsafe { pattern::inspect(copy.as_ptr() as usize, (region.page(index) / PAGE) as u64) })

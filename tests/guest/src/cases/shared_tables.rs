@@ -23,12 +23,12 @@ tests!(Core: [
 ]);
 
 /// The huge pages that are in use: more than a round's worth of base pages.
-const USED: usize = ROUND / SUBPAGES + 2;
+pub const USED: usize = ROUND / SUBPAGES + 2;
 
-struct Pool(Region);
+pub struct Pool(Region);
 
 impl Pool {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let flags = MAP_SHARED | MAP_HUGETLB | MAP_NORESERVE | MAP_FIXED_NOREPLACE;
         let pool = Self(Region::map_near(
             0x2000_0000_0000,
@@ -41,21 +41,21 @@ impl Pool {
         pool
     }
 
-    fn heads(&self) -> Vec<usize> {
+    pub fn heads(&self) -> Vec<usize> {
         Vec::from_iter((0..USED).map(|huge| self.0.page(huge * SUBPAGES)))
     }
 
     /// One fault maps all pages, which shows that the table is shared.
-    fn join(&self) {
+    pub fn join(&self) {
         self.0.read::<u8>(0);
         assert!(locations(&self.heads()).iter().all(|&node| node >= 0));
     }
 
-    fn sharer(&self) -> Sharer {
+    pub fn sharer(&self) -> Sharer {
         Sharer::start(|| self.join(), || self.assert_intact())
     }
 
-    fn assert_intact(&self) {
+    pub fn assert_intact(&self) {
         let contents = Vec::from_iter((0..USED).map(|huge| self.0.inspect(huge * SUBPAGES)));
         assert_all("contents", &contents, Contents::Pattern);
     }

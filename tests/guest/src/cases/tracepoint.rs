@@ -3,7 +3,8 @@
 
 use libc::EFAULT;
 use support::call::{
-    move_pages, move_pages2, ASYNC, LIVE, POPULATE, SHARED, SYNC, SYNC_LIGHT, SYNC_NO_COPY,
+    move_pages, move_pages2, ASYNC, EXCHANGE, LIVE, POPULATE, SHARED, SYNC, SYNC_LIGHT,
+    SYNC_NO_COPY,
 };
 use support::knob::{self, Knob};
 
@@ -12,8 +13,11 @@ use crate::rig::arrays::Array;
 use crate::rig::build::has_fast_paths;
 use crate::rig::check::expect_moved;
 use crate::rig::region::{Kind, Region};
+use crate::rig::tiers::Tiers;
 use crate::rig::trace::{Event, TRACEFS};
-use crate::rig::{frame, BATCH_MAX, FAR, HOME, NEAR, NOWHERE, ROUND};
+use crate::rig::trade::{Order, Trade};
+use crate::rig::ways::Counts;
+use crate::rig::{frame, hugetlb_pools, BATCH_MAX, FAR, HOME, NEAR, NOWHERE, ROUND, SUBPAGES};
 
 tests!(Core: [
     fields_through_tracefs,
@@ -22,6 +26,7 @@ tests!(Core: [
     failed_call_reports_its_error,
     flags_and_populated_entries_show,
     ways_are_printed_between_ret_and_populated,
+    reused_and_borrowed_pages_are_counted,
 ]);
 
 const EVENT: &str = "move_pages2/move_pages2";
@@ -117,7 +122,7 @@ fn flags_and_populated_entries_show() {
     assert_eq!(event.samples(["populated"]), [[4]]);
     let live = usize::from(has_fast_paths());
     assert!(knob::read(format!("{TRACEFS}/trace")).ends_with(&format!(
-        "populated=4 live={live} flags=SHARED|POPULATE|LIVE"
+        "populated=4 live={live} reused=0 borrowed=0 flags=SHARED|POPULATE|LIVE"
     )));
 }
 
@@ -136,9 +141,45 @@ fn ways_are_printed_between_ret_and_populated() {
     };
     let trace = knob::read(format!("{TRACEFS}/trace"));
     assert!(
-        trace.ends_with(&format!(" ret=0 {ways} populated=0 live=0 flags=")),
+        trace.ends_with(&format!(
+            " ret=0 {ways} populated=0 live=0 reused=0 borrowed=0 flags="
+        )),
         "{trace}"
     );
+}
+
+fn reused_and_borrowed_pages_are_counted() {
+    let counts = |tiers: &Tiers, kind: Kind, folios: usize| {
+        let (mut trade, all) = (Trade::of(kind, [folios; 2]), 2 * folios * kind.pages());
+        let event = Event::open(EVENT);
+        let ways = Counts::of_call(|| {
+            printed(|| trade.expect_all(tiers, Order::Interleaved, SYNC | EXCHANGE, 0));
+        });
+        assert_eq!(ways.total(), all, "{kind:?}: a parked page counts once");
+        let [[moved, reused, borrowed]] = event.samples(["moved", "reused", "borrowed"])[..] else {
+            panic!("one call, one sample");
+        };
+        assert_eq!(moved as usize, all);
+        let trace = knob::read(format!("{TRACEFS}/trace"));
+        let end = format!(" reused={reused} borrowed={borrowed} flags=EXCHANGE");
+        assert!(trace.ends_with(&end), "{trace}");
+        [reused as usize, borrowed as usize]
+    };
+    assert_eq!(counts(&Tiers::of(&[]), Kind::Small, 64)[1], 0);
+    {
+        let _pools = hugetlb_pools(2);
+        assert_eq!(counts(&Tiers::of(&[]), Kind::Hugetlb, 1), [0, 0]);
+    }
+
+    let [reused, borrowed] = counts(&Tiers::of(&[FAR]), Kind::Small, 64);
+    assert!((64..=128).contains(&reused), "{reused} reused");
+    assert_eq!(borrowed, 0);
+
+    let both = Tiers::of(&[NEAR, FAR]);
+    let [reused, borrowed] = counts(&both, Kind::Small, 512);
+    assert_eq!(reused, 1024);
+    assert!((1..=128).contains(&borrowed), "{borrowed} borrowed");
+    assert_eq!(counts(&both, Kind::Thp, 2), [4 * SUBPAGES, SUBPAGES]);
 }
 
 fn failed_call_reports_its_error() {

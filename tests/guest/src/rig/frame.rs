@@ -71,6 +71,11 @@ pub fn mappings(pages: &[usize]) -> Vec<u64> {
     words("/proc/kpagecount", numbers(pages).into_iter())
 }
 
+/// The inode number of the memory cgroup that each page's frame is charged to.
+pub fn cgroups(pages: &[usize]) -> Vec<u64> {
+    words("/proc/kpagecgroup", numbers(pages).into_iter())
+}
+
 /// Whether each page's table entry has `bit`.
 pub fn test_entry(pages: &[usize], bit: Entry) -> Vec<bool> {
     entries(pages)

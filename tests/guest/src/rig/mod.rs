@@ -13,14 +13,19 @@ pub mod frame;
 pub mod full;
 pub mod hog;
 pub mod obstacles;
+pub mod pools;
+pub mod pressure;
 pub mod region;
 pub mod sharer;
 pub mod threads;
+pub mod tiers;
 pub mod trace;
+pub mod trade;
 pub mod userfault;
 pub mod users;
 pub mod victim;
 pub mod ways;
+pub mod zone;
 
 use support::hugetlb::Pool;
 
@@ -41,6 +46,8 @@ pub const SUBPAGES: usize = 512;
 pub const BATCH_MAX: i32 = 65_536;
 /// How many entries the kernel reads and reports at once, if the batch is a small power of two.
 pub const ROUND: usize = 4096;
+/// The same with `EXCHANGE`.
+pub const EXCHANGE_ROUND: usize = 8192;
 /// How many entries the kernel looks up under one hold of the mmap lock.
 pub const WINDOW: usize = 512;
 /// An address in the kernel's half.

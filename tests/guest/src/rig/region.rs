@@ -30,6 +30,8 @@ pub enum Kind {
     PteMappedThp,
     /// Transparent pages of 64 KiB.
     Mthp,
+    /// Transparent pages of 16 KiB.
+    SmallMthp,
     Hugetlb,
     SharedHugetlb,
     Tmpfs,
@@ -41,6 +43,7 @@ impl Kind {
     pub fn pages(self) -> usize {
         match self {
             Self::Small | Self::Tmpfs => 1,
+            Self::SmallMthp => 4,
             Self::Mthp => 16,
             _ => SUBPAGES,
         }
@@ -59,16 +62,13 @@ impl Region {
     #[track_caller]
     pub fn of(kind: Kind, folios: usize) -> Self {
         let pages = folios * kind.pages();
-        let _sizes = (kind == Kind::Mthp).then(|| {
-            [
-                Knob::set(knob::THP, "never"),
-                Knob::set(knob::THP_64K, "always"),
-            ]
-        });
+        let _sizes = matches!(kind, Kind::Mthp | Kind::SmallMthp).then(|| only_size(kind.pages()));
         let _huge = (kind == Kind::HugeTmpfs).then(|| Knob::set(knob::THP_SHMEM, "always"));
         let region = match kind {
             Kind::Small => Self::untouched(pages),
-            Kind::Thp | Kind::PteMappedThp | Kind::Mthp => Self::anonymous(PageKind::Thp, pages),
+            Kind::Thp | Kind::PteMappedThp | Kind::Mthp | Kind::SmallMthp => {
+                Self::anonymous(PageKind::Thp, pages)
+            }
             Kind::Hugetlb => Self::anonymous(PageKind::Hugetlb, pages),
             Kind::SharedHugetlb => Self::map(pages, libc::MAP_SHARED | libc::MAP_HUGETLB, None),
             Kind::Tmpfs | Kind::HugeTmpfs => {
@@ -78,7 +78,7 @@ impl Region {
         region.fill();
         if matches!(
             kind,
-            Kind::Thp | Kind::PteMappedThp | Kind::Mthp | Kind::HugeTmpfs
+            Kind::Thp | Kind::PteMappedThp | Kind::Mthp | Kind::SmallMthp | Kind::HugeTmpfs
         ) {
             // The folios stay as they are, and khugepaged can't replace or lock them.
             region.advise(0..pages, libc::MADV_NOHUGEPAGE);
@@ -103,8 +103,7 @@ impl Region {
     /// One transparent folio of `pages`, fewer than a huge page has, that holds only zeroes.
     #[track_caller]
     pub fn transparent(pages: usize) -> Self {
-        let size = knob::THP_64K.replace("64kB", &format!("{}kB", pages * PAGE / 1024));
-        let _sizes = [Knob::set(knob::THP, "never"), Knob::set(size, "always")];
+        let _sizes = only_size(pages);
         let region = Self::anonymous(PageKind::Thp, pages);
         region.write(0, 0u64);
         region.advise(0..pages, libc::MADV_NOHUGEPAGE);
@@ -442,6 +441,12 @@ impl Drop for Region {
             self.on_range(libc::SYS_munmap, 0..self.pages, 0);
         }
     }
+}
+
+/// Has faults make transparent folios of `pages`, and no huge ones.
+fn only_size(pages: usize) -> [Knob; 2] {
+    let size = knob::THP_64K.replace("64kB", &format!("{}kB", pages * PAGE / 1024));
+    [Knob::set(knob::THP, "never"), Knob::set(size, "always")]
 }
 
 /// An unnamed tmpfs file of `bytes`.

@@ -66,9 +66,16 @@ pub fn take_priority() {
 
 /// Binds the calling thread's allocations to `node`, or with `None` gives it the default policy.
 pub fn bind_memory(node: Option<i32>) {
-    let (policy, mask) = node.map_or((libc::MPOL_DEFAULT, 0u64), |node| {
-        (libc::MPOL_BIND, 1 << node)
-    });
+    set_policy(libc::MPOL_BIND, node);
+}
+
+/// As [`bind_memory`], but allocations go to other nodes when that one is full.
+pub fn prefer_memory(node: Option<i32>) {
+    set_policy(libc::MPOL_PREFERRED, node);
+}
+
+fn set_policy(policy: i32, node: Option<i32>) {
+    let (policy, mask) = node.map_or((libc::MPOL_DEFAULT, 0u64), |node| (policy, 1 << node));
     // SAFETY: the kernel only reads the mask.
     succeed("set_mempolicy", unsafe {
         libc::syscall(libc::SYS_set_mempolicy, policy, &mask, 64usize)

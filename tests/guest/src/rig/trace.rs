@@ -3,7 +3,7 @@
 
 use std::fs::{self, File};
 use std::io::Read;
-use std::os::fd::FromRawFd;
+use std::os::fd::{AsRawFd, FromRawFd};
 
 use support::process::thread_id;
 use support::{knob, succeed, PAGE};
@@ -18,7 +18,7 @@ const RECORD_SAMPLE: u32 = 9;
 /// Where `data_head` lies in the ring's first page.
 const HEAD: usize = 1024;
 
-/// A tracepoint, opened with `perf_event_open` for the calling thread.
+/// A tracepoint, opened with `perf_event_open` for one thread.
 pub struct Event {
     file: File,
     ring: Region,
@@ -26,14 +26,43 @@ pub struct Event {
 }
 
 impl Event {
-    /// Opens the event `group/name`.
+    /// Opens the event `group/name` for the calling thread.
     pub fn open(name: &str) -> Self {
+        Self::of_task(name, 0, 1)
+    }
+
+    /// Has the kernel send `SIGKILL` to the process `pid` when it next takes a sample.
+    pub fn kill_at_next_sample(&self, pid: libc::pid_t) {
+        const F_SETSIG: i32 = 10;
+        for (request, value) in [
+            (libc::F_SETOWN, pid),
+            (F_SETSIG, libc::SIGKILL),
+            (libc::F_SETFL, libc::O_ASYNC),
+        ] {
+            // SAFETY: these requests take a number.
+            succeed("fcntl", unsafe {
+                libc::fcntl(self.file.as_raw_fd(), request, value)
+            });
+        }
+    }
+
+    /// Opens it for the thread `pid`, and samples one of each `period` events.
+    pub fn of_task(name: &str, pid: libc::pid_t, period: u64) -> Self {
         let id = knob::number(format!("{TRACEFS}/events/{name}/id"));
         // The first 64 bytes of `perf_event_attr`: type and size, config, period and sample type.
-        let attributes: [u64; 8] = [TYPE_TRACEPOINT | (64 << 32), id, 1, SAMPLE_RAW, 0, 0, 0, 0];
+        let attributes: [u64; 8] = [
+            TYPE_TRACEPOINT | (64 << 32),
+            id,
+            period,
+            SAMPLE_RAW,
+            0,
+            0,
+            0,
+            0,
+        ];
         // SAFETY: the kernel reads the 64 bytes.
         let fd =
-            unsafe { libc::syscall(libc::SYS_perf_event_open, &attributes, 0, -1, -1, 0usize) };
+            unsafe { libc::syscall(libc::SYS_perf_event_open, &attributes, pid, -1, -1, 0usize) };
         // SAFETY: the descriptor is new.
         let file = unsafe { File::from_raw_fd(succeed("perf_event_open", fd) as i32) };
         let ring = Region::map(2, libc::MAP_SHARED, Some(&file));

@@ -9,6 +9,10 @@ use support::{knob, succeed, wait_until, PAGE};
 
 use super::arrays::Arrays;
 use super::region::Region;
+use super::trace::Event;
+
+/// The tracepoint of a TLB flush.
+pub const FLUSH: &str = "tlb/tlb_flush";
 
 /// A process that makes one call in this address space, so that its pages outlive it.
 pub struct Victim {
@@ -17,11 +21,50 @@ pub struct Victim {
 }
 
 impl Victim {
-    pub fn start(count: usize, [pages, nodes, status]: [usize; 3], mode: i32, batch: i32) -> Self {
+    pub fn start(count: usize, arrays: [usize; 3], mode: i32, batch: i32) -> Self {
+        Self::spawn(count, arrays, (mode, batch), false)
+    }
+
+    /// Makes a call for all of `arrays`, and kills it at about its `nth` flush of a TLB. Returns how
+    /// many it made, and whether it was killed. Every way of migrating flushes for each batch.
+    pub fn kill_at_flush(arrays: &Arrays, setting: (i32, i32), nth: u64) -> (u64, bool) {
+        let victim = Self::spawn(arrays.count, arrays.addresses(), setting, true);
+        let await_stop = || assert!(libc::WIFSTOPPED(victim.wait(libc::WUNTRACED)));
+        // SAFETY: `kill` touches no memory.
+        let resume = || succeed("kill", unsafe { libc::kill(victim.pid, libc::SIGCONT) });
+        await_stop();
+        // Linux 6.8 samples the first event whatever the period, so that one comes before the call.
+        let flushes = Event::of_task(FLUSH, victim.pid, nth + 1);
+        resume();
+        await_stop();
+        let earlier = flushes.count();
+        flushes.kill_at_next_sample(victim.pid);
+        resume();
+        let killed = victim.ends_killed();
+        (flushes.count() - earlier, killed)
+    }
+
+    /// If it `pauses`, the process first stops, flushes the TLB, and stops again.
+    fn spawn(
+        count: usize,
+        [pages, nodes, status]: [usize; 3],
+        (mode, batch): (i32, i32),
+        pauses: bool,
+    ) -> Self {
         extern "C" fn run(arguments: *mut c_void) -> i32 {
-            // SAFETY: `start` stored six words there.
-            let [count, pages, nodes, status, mode, batch] =
-                unsafe { *arguments.cast::<[usize; 6]>() };
+            // SAFETY: `spawn` stored seven words there.
+            let [count, pages, nodes, status, mode, batch, pauses] =
+                unsafe { *arguments.cast::<[usize; 7]>() };
+            if pauses != 0 {
+                // SAFETY: the stack is far from reaching its second page.
+                unsafe {
+                    let unused = arguments.byte_add(PAGE);
+                    libc::kill(libc::getpid(), libc::SIGSTOP);
+                    unused.cast::<u8>().write_volatile(1);
+                    libc::madvise(unused, PAGE, libc::MADV_DONTNEED);
+                    libc::kill(libc::getpid(), libc::SIGSTOP);
+                }
+            }
             // SAFETY: `status` and the named pages lie in regions.
             unsafe { support::call::raw(count, pages, nodes, status, mode as i32, batch as i32) }
                 .is_err()
@@ -29,14 +72,22 @@ impl Victim {
         }
 
         let stack = Region::untouched(16);
-        for (index, word) in [count, pages, nodes, status, mode as usize, batch as usize]
-            .into_iter()
-            .enumerate()
+        for (index, word) in [
+            count,
+            pages,
+            nodes,
+            status,
+            mode as usize,
+            batch as usize,
+            pauses as usize,
+        ]
+        .into_iter()
+        .enumerate()
         {
             stack.write(8 * index, word as u64);
         }
         let (bottom, top) = (stack.page(0), stack.page(15) + PAGE);
-        // SAFETY: the child has a stack of its own, which lives until `kill` has waited for it.
+        // SAFETY: the child has a stack of its own, which lives until it has been waited for.
         let pid =
             unsafe { libc::clone(run, top as _, libc::CLONE_VM | libc::SIGCHLD, bottom as _) };
         Self {
@@ -59,12 +110,21 @@ impl Victim {
         // SAFETY: `kill` touches no memory.
         succeed("kill", unsafe { libc::kill(self.pid, libc::SIGKILL) });
         let result = meanwhile();
+        self.ends_killed().then_some(result)
+    }
+
+    fn ends_killed(self) -> bool {
+        let status = self.wait(0);
+        libc::WIFSIGNALED(status) && libc::WTERMSIG(status) == libc::SIGKILL
+    }
+
+    fn wait(&self, flags: i32) -> i32 {
         let mut status = 0;
         // SAFETY: `status` is writable.
         succeed("waitpid", unsafe {
-            libc::waitpid(self.pid, &mut status, 0)
+            libc::waitpid(self.pid, &mut status, flags)
         });
-        (libc::WIFSIGNALED(status) && libc::WTERMSIG(status) == libc::SIGKILL).then_some(result)
+        status
     }
 }
 
