@@ -26,6 +26,7 @@
 #define MOVE_PAGES2_SHARED 0x100 /* also pages that are mapped more than once */
 #define MOVE_PAGES2_POPULATE 0x200 /* also pages that are not mapped yet */
 #define MOVE_PAGES2_LIVE 0x400 /* keep pages readable while they are copied */
+#define MOVE_PAGES2_EXCHANGE 0x800 /* evict nothing, and let pages trade places */
 
 #define MOVE_PAGES2_BATCH_DEFAULT 512 /* what a batch of 0 stands for */
 #define MOVE_PAGES2_BATCH_MAX 65536 /* larger batches act as this */
@@ -81,9 +82,11 @@ static inline long move_pages2(unsigned long count, void **pages,
 
 	/* Since Linux 6.10, number 462 with a null third argument is mseal. */
 	if (!nodes) {
-		mode &= ~(MOVE_PAGES2_SHARED | MOVE_PAGES2_POPULATE |
-			  MOVE_PAGES2_LIVE);
-		if (mode < 0 || mode > MOVE_PAGES2_SYNC_NO_COPY || batch < 0) {
+		const int clash = MOVE_PAGES2_POPULATE | MOVE_PAGES2_EXCHANGE;
+		const int known = MOVE_PAGES2_SYNC_NO_COPY | clash |
+				  MOVE_PAGES2_SHARED | MOVE_PAGES2_LIVE;
+
+		if ((mode & ~known) || (mode & clash) == clash || batch < 0) {
 			errno = EINVAL;
 			return -1;
 		}

@@ -8,8 +8,8 @@ use crate::{query, ExchangeOutcome, Flags, Mover, PageError, Status};
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
 
-/// The most entries that are sure to be one round.
-const ROUND: usize = 4096;
+/// The most entries that are sure to be one round under the flag.
+const ROUND: usize = 8192;
 
 /// The entries of each list that have yet to go, as indices into it.
 type Queues = [VecDeque<usize>; 2];
@@ -28,7 +28,7 @@ impl Mover {
     /// node takes as many pages of each size as leave it, if so many are sent there. The others get
     /// [`NodeFull`](PageError::NodeFull). A page that is in both lists ends on either node.
     ///
-    /// Above 4,096 entries in all, a vacated frame can go unused if the page that was to take it is
+    /// Above 8,192 entries in all, a vacated frame can go unused if the page that was to take it is
     /// busy or shared. It also can if the lists differ in their mix of transparent huge pages below
     /// 2 MiB, or if `move_pages(2)` or `/proc/self/pagemap` is barred: they tell what each entry is.
     ///

@@ -4,9 +4,9 @@ use crate::failure::Failure;
 use crate::hazards::{self, Hazard};
 use crate::{nodes, size, Findings, FORMAT_VERSION};
 use move_pages2::Flags;
-use move_pages2_numa::{check_call, preflight, Machine, Node, Unfit};
+use move_pages2_numa::{check_call, headroom, preflight, Machine, Node, Unfit};
 use serde::{Deserialize, Serialize};
-use std::fmt;
+use std::{collections::BTreeMap, fmt};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -25,6 +25,9 @@ pub struct Report {
     machine: Machine,
     /// The nodes that the table shows.
     nodes: Vec<u32>,
+    /// What each node can take before it reclaims, unless `/proc/zoneinfo` is masked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    room_bytes: Option<BTreeMap<u32, u64>>,
     warnings: Vec<Hazard>,
     /// Why pages can't be moved here.
     error: Option<Failure>,
@@ -39,12 +42,20 @@ pub fn run(options: &Options) -> Result<Report, Failure> {
     Ok(Report {
         version: FORMAT_VERSION,
         available: check_call().is_ok(),
-        flags: Flags::supported().names().map(Into::into).collect(),
+        flags: flag_names(),
         machine,
         nodes,
+        room_bytes: headroom().ok(),
         warnings: hazards::find(),
         error: preflight(2).err().map(Failure::from),
     })
+}
+
+/// Those that the kernel has.
+pub fn flag_names() -> Vec<String> {
+    Flags::each_supported()
+        .map(|flag| flag.to_string())
+        .collect()
 }
 
 impl Findings for Report {
@@ -78,17 +89,21 @@ impl fmt::Display for Report {
             .fold(4, usize::max);
         write!(
             f,
-            "node  {:width$}  {:>10}  {:>10}  distance to",
-            "CPUs", "memory", "free"
+            "node  {:width$}  {:>10}  {:>10}  {:>10}  distance to",
+            "CPUs", "memory", "free", "room"
         )?;
         for (_, to) in &shown {
             write!(f, "{:4}", to.id)?;
         }
         for (_, node) in &shown {
             let (total, free) = (size::show(node.total_bytes), size::show(node.free_bytes));
+            // A node without memory may have no zones.
+            let room = self.room_bytes.as_ref().map_or("-".into(), |nodes| {
+                size::show(nodes.get(&node.id).copied().unwrap_or(0))
+            });
             write!(
                 f,
-                "\n{:4}  {:width$}  {total:>10}  {free:>10}  {:11}",
+                "\n{:4}  {:width$}  {total:>10}  {free:>10}  {room:>10}  {:11}",
                 node.id,
                 cpus(node),
                 ""
@@ -100,7 +115,11 @@ impl fmt::Display for Report {
                 write!(f, "  outside the cpuset")?;
             }
         }
-        writeln!(f)?;
+        let note = match self.room_bytes {
+            Some(_) => "Room is what a node can take before it reclaims.",
+            None => "Room is missing: /proc/zoneinfo did not show it.",
+        };
+        writeln!(f, "\n\n{note}")?;
         self.warnings
             .iter()
             .try_for_each(|warning| writeln!(f, "\n{warning}"))
@@ -125,5 +144,6 @@ mod tests {
         assert_eq!((report.version, report.available), (1, true));
         assert_eq!(report.machine.topology.nodes[1].distances, [21, 10]);
         assert_eq!(report.warnings[0].id, "numa_balancing");
+        assert_eq!(report.room_bytes, None);
     }
 }

@@ -37,6 +37,10 @@ pub struct Bind {
 }
 
 impl Bind {
+    pub fn moves(&self) -> bool {
+        self.flags & MOVES != 0
+    }
+
     /// Returns what is left for the `real` function to do, if anything.
     ///
     /// # Safety
@@ -53,9 +57,8 @@ impl Bind {
             libc::MPOL_INTERLEAVE,
             MPOL_PREFERRED_MANY,
         ];
-        let suits = self.flags & MOVES != 0
-            && self.flags & !(MOVES | STRICT) == 0
-            && policies.contains(&self.mode);
+        let suits =
+            self.moves() && self.flags & !(MOVES | STRICT) == 0 && policies.contains(&self.mode);
         let Some(flags) = suits.then(|| flags_for(self.flags as c_int)).flatten() else {
             return Some(self);
         };

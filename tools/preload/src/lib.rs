@@ -12,6 +12,7 @@
 
 mod bind;
 mod memory;
+mod notice;
 mod present;
 mod request;
 mod scratch;
@@ -51,6 +52,9 @@ pub unsafe extern "C-unwind" fn move_pages(
     let (saved, startup) = (errno(), Startup::get());
     // SAFETY: The caller vouches for the arrays.
     let answer = (startup.settings).and_then(|settings| unsafe { request.redirect(settings) });
+    if answer.is_none() && request.moves() && startup.wants_exchange() {
+        notice::may_evict();
+    }
     set_errno(saved);
     match (answer, startup.move_pages) {
         (Some(Ok(unmoved)), _) => unmoved,
@@ -122,6 +126,9 @@ pub unsafe extern "C-unwind" fn mbind(
             libc::syscall(libc::SYS_mbind, start, len, mode, mask, max_node, flags)
         },
     };
+    if bind.moves() && startup.wants_exchange() {
+        notice::may_evict();
+    }
     // SAFETY: The caller vouches for the mask.
     let left = startup.settings.map_or(Some(bind), |settings| unsafe {
         bind.redirect(settings, real)

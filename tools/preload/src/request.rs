@@ -20,6 +20,11 @@ pub struct Request {
 }
 
 impl Request {
+    /// Whether it is neither a query nor empty.
+    pub fn moves(&self) -> bool {
+        self.count != 0 && !self.nodes.is_null()
+    }
+
     /// Returns `move_pages`' result or errno, or `None` if the real function must answer.
     ///
     /// # Safety
@@ -31,7 +36,11 @@ impl Request {
         if !unsafe { self.suits(count) } {
             return None;
         }
-        let (mode, batch) = (settings.mode_with(flags_for(self.flags)?), settings.batch);
+        let mut flags = flags_for(self.flags)?;
+        if settings.exchange {
+            flags = flags | Flags::EXCHANGE;
+        }
+        let (mode, batch) = (settings.mode_with(flags), settings.batch);
         // SAFETY: The caller vouches for `status`, `nodes` is not null, and the mode copies.
         match unsafe {
             raw::move_pages2(self.count, self.pages, self.nodes, self.status, mode, batch)
@@ -39,7 +48,7 @@ impl Request {
             ..=-1 => None,
             0 => Some(Ok(0)),
             // SAFETY: The request suits, and the kernel has just written every status.
-            _ => unsafe { self.translate(count, settings.mode) },
+            _ => unsafe { self.translate(count, settings) },
         }
     }
 
@@ -68,22 +77,36 @@ impl Request {
     /// `move_pages` fails at a full node. Otherwise it counts the pages that it took hold of and
     /// could not move, but not those that are absent, unmapped, shared or on no LRU list.
     ///
+    /// Under `EXCHANGE`, no entry goes on to `move_pages`, which might evict memory for it.
+    ///
     /// # Safety
     ///
     /// The request must suit, and have `count` statuses.
-    unsafe fn translate(&self, count: usize, mode: Mode) -> Option<Result<c_long, c_int>> {
+    unsafe fn translate(&self, count: usize, settings: Settings) -> Option<Result<c_long, c_int>> {
         let (mut has_busy, mut has_absent) = (false, false);
+        let mut error = None;
         // SAFETY: The caller vouches for the array.
-        for status in unsafe { entries(self.status, count) } {
+        for (entry, status) in unsafe { entries(self.status, count) }.enumerate() {
             match status.wrapping_neg() {
                 libc::EBUSY => has_busy = true,
                 libc::ENOENT => has_absent = true,
                 // ENODEV takes a node that went offline after the check.
-                errno @ (libc::ENOMEM | libc::ENODEV) => return Some(Err(errno)),
+                errno @ (libc::ENOMEM | libc::ENODEV) if !settings.exchange => {
+                    return Some(Err(errno))
+                }
+                errno @ (libc::ENOMEM | libc::ENODEV) => error = error.or(Some(errno)),
                 // `move_pages` has no such status: it takes a huge page to each target in turn.
-                libc::EXDEV => return None,
+                libc::EXDEV if !settings.exchange => return None,
+                libc::EXDEV => {
+                    // SAFETY: It lies in the caller's array, which is writable.
+                    unsafe { self.status.add(entry).write_unaligned(-libc::EBUSY) };
+                    has_busy = true;
+                }
                 _ => {}
             }
+        }
+        if let Some(errno) = error {
+            return Some(Err(errno));
         }
         if has_absent {
             // On Linux 6.8, that is what `move_pages` calls an anonymous page that was never touched.
@@ -93,12 +116,15 @@ impl Request {
                 Ok(0)
             };
             // SAFETY: The caller vouches for the request.
-            let _ = unsafe { self.ask_again(count, libc::ENOENT, query, is_bad) }?;
+            let asked = unsafe { self.ask_again(count, libc::ENOENT, query, is_bad) };
+            if asked.is_none() && !settings.exchange {
+                return None;
+            }
         }
         if !has_busy {
             return Some(Ok(0));
         }
-        if mode != Mode::Sync {
+        if settings.mode != Mode::Sync || settings.exchange {
             // SAFETY: As above.
             let busy = unsafe { self.failed_with(count, libc::EBUSY) };
             let counted = busy.filter(|entry| !is_kernel_buffer(entry.page));

@@ -1,9 +1,8 @@
-//! The mode, the batch size and the method, from the environment.
+//! The mode, the batch size and the flags, from the environment.
 
-use crate::sys;
+use crate::notice;
 use libc::c_int;
 use move_pages2::{Flags, Mode, BATCH_MAX};
-use std::io::{Cursor, Write};
 use std::num::IntErrorKind;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{ffi::CStr, fmt::Display};
@@ -13,8 +12,9 @@ pub struct Settings {
     /// Never the mode that discards: an unchanged program expects its bytes to stay.
     pub mode: Mode,
     pub batch: c_int,
-    /// The only flag to be had: the others would change results.
     live: bool,
+    /// For `move_pages` alone: `mbind` sends pages one way, and leaves some to the real function.
+    pub exchange: bool,
 }
 
 impl Settings {
@@ -22,11 +22,13 @@ impl Settings {
     pub fn read() -> Option<Self> {
         let mode = variable(c"MOVE_PAGES2_MODE", str::parse::<Mode>);
         let batch = variable(c"MOVE_PAGES2_BATCH", parse_batch);
-        let live = variable(c"MOVE_PAGES2_LIVE", parse_live);
+        let live = variable(c"MOVE_PAGES2_LIVE", parse_switch);
+        let exchange = variable(c"MOVE_PAGES2_EXCHANGE", parse_switch);
         Some(Self {
             mode: mode?,
             batch: batch? as c_int,
             live: live?,
+            exchange: exchange?,
         })
     }
 
@@ -61,23 +63,11 @@ fn variable<T: Default, E: Display>(name: &CStr, parse: fn(&str) -> Result<T, E>
     if value.trim().is_empty() {
         return Some(T::default());
     }
-    let complain = |error| complain(name.to_str().unwrap_or_default(), value, &error);
+    let complain = |error| notice::bad_value(name.to_str().unwrap_or_default(), value, &error);
     parse(value.trim()).map_err(complain).ok()
 }
 
-fn complain(name: &str, value: &str, error: &dyn Display) {
-    let mut line = Cursor::new([0; 320]);
-    let _ = writeln!(
-        line,
-        "libmove_pages2_preload: {name} is '{value:.40}': {error}; using move_pages"
-    );
-    let (start, len) = (line.get_ref().as_ptr() as usize, line.position() as usize);
-    // A closed stderr is no reason to stop the program.
-    // SAFETY: The kernel reads only the line.
-    let _ = unsafe { sys::call(libc::SYS_write, [libc::STDERR_FILENO as usize, start, len]) };
-}
-
-fn parse_live(text: &str) -> Result<bool, &'static str> {
+fn parse_switch(text: &str) -> Result<bool, &'static str> {
     match text {
         "0" | "1" => Ok(text == "1"),
         _ => Err("expected 0 or 1"),

@@ -32,6 +32,10 @@ impl Startup {
     pub fn get() -> Self {
         STARTUP.get().copied().unwrap_or_default()
     }
+
+    pub fn wants_exchange(&self) -> bool {
+        self.settings.is_some_and(|settings| settings.exchange)
+    }
 }
 
 #[used]

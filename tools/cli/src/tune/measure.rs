@@ -1,13 +1,16 @@
 //! Times one buffer's laps around the chosen nodes.
 
 use crate::failure::{Cause, Failure};
-use move_pages2::{Flags, PageError, Status, PAGE_SIZE};
+use move_pages2::{Flags, Mode, PageError, Status, PAGE_SIZE};
 use move_pages2_numa::{
     take_turns, timed, Arrivals, Call, Departure, Mapping, PageKind, RaiseOnDrop, Sharers,
 };
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
-use std::{hint, io, thread};
+use std::{ffi::c_void, hint, io, iter::repeat_n, thread};
+
+/// Half of the entries that are sure to be one round under `EXCHANGE`.
+const HALF_A_ROUND: usize = 4096;
 
 /// One trip of the buffer through every node.
 #[derive(Clone, Default)]
@@ -104,8 +107,13 @@ impl Course {
         let pages: Vec<_> = self.memory.pages().into_iter().step_by(weight).collect();
         // Not zero, so that the array is present before the clock starts.
         let mut status = vec![i32::MAX; pages.len()];
+        let mut last = self.nodes[self.nodes.len() - 1];
         for &node in &self.nodes {
-            let targets = vec![node as i32; pages.len()];
+            let targets = match self.flags.contains(Flags::EXCHANGE) {
+                true => self.face_off(&pages, [last as i32, node as i32])?,
+                false => vec![node as i32; pages.len()],
+            };
+            last = node;
             let untouched = self.flags.contains(Flags::POPULATE);
             if untouched {
                 // SAFETY: Nothing writes anything but zeroes to the buffer.
@@ -123,7 +131,7 @@ impl Course {
                 let message = format!("{} to node {node} failed: {error}", call.name());
                 io::Error::new(error.kind(), message)
             })?;
-            let Arrivals { placed, missed } = departure.arrivals(|_| node as i32)?;
+            let Arrivals { placed, missed } = departure.arrivals(|entry| targets[entry])?;
             lap.time += time;
             lap.moved += placed * weight;
             lap.stuck += missed * weight;
@@ -131,6 +139,25 @@ impl Course {
             lap.cause = lap.cause.or(status.iter().find_map(cause));
         }
         Ok(lap)
+    }
+
+    /// Puts half of the pages on each node, and returns the targets that make them trade places.
+    ///
+    /// Each round goes both ways, in runs so long that `move_pages` loses nothing by it.
+    fn face_off(&self, pages: &[*mut c_void], nodes: [i32; 2]) -> io::Result<Vec<i32>> {
+        let deal = |[first, second]: [i32; 2]| {
+            let rounds = pages.chunks(2 * HALF_A_ROUND).map(|round| round.len() / 2);
+            Vec::from_iter(
+                rounds.flat_map(|half| repeat_n(first, half).chain(repeat_n(second, half))),
+            )
+        };
+        let call = Call::MovePages2 {
+            mode: Mode::Sync as i32,
+            batch: 0,
+        };
+        // SAFETY: This mode changes no byte.
+        unsafe { call.make_any(self.flags, pages, &deal(nodes), &mut vec![0; pages.len()]) }?;
+        Ok(deal([nodes[1], nodes[0]]))
     }
 
     /// Reads all over the buffer. That makes shootdowns real, and shows how long they block.

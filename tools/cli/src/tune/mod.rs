@@ -7,7 +7,7 @@ mod report;
 mod room;
 
 use crate::failure::{Cause, Failure};
-use crate::{nodes, size};
+use crate::{nodes, probe, size};
 use batches::Batches;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
@@ -29,7 +29,7 @@ pub struct Options {
     #[arg(short, long, value_name = "KIND", ignore_case = true, value_parser = page_kinds())]
     pages: Option<PageKind>,
     /// shared: three more processes map the memory; populate: it is untouched before each move;
-    /// live: it stays readable
+    /// live: it stays readable; exchange: its halves trade places, and nothing is evicted
     #[arg(short, long, value_name = "LIST", default_value = "none")]
     flags: Flags,
     /// The modes to try, by name or number
@@ -76,9 +76,13 @@ fn parse_batch(text: &str) -> Result<u32, String> {
 
 pub fn run(options: &Options) -> Result<Report, Failure> {
     let (flags, kind) = (options.flags, kind_of_pages(options)?);
+    if let Some(conflict) = flags.conflict() {
+        return Err(Failure::new(Cause::Usage, conflict));
+    }
     let topology = preflight(2)?;
     if !flags.is_supported() {
-        let has = Flags::supported();
+        let has = probe::flag_names().join(",");
+        let has = if has.is_empty() { "none" } else { &has };
         let message = format!("--flags is {flags}, but this kernel's move_pages2 has: {has}");
         return Err(Failure::new(Cause::NoCall, message));
     }
@@ -90,9 +94,14 @@ pub fn run(options: &Options) -> Result<Report, Failure> {
         );
         return Err(Failure::new(Cause::TooFewNodes, message));
     }
-    let bytes = options.size.next_multiple_of(kind.size());
+    let halves = if flags.contains(Flags::EXCHANGE) {
+        2
+    } else {
+        1
+    };
+    let bytes = options.size.next_multiple_of(halves * kind.size());
     for &node in &nodes {
-        room::check_node(&topology, node, bytes as u64, kind)?;
+        room::check_node(&topology, node, bytes as u64, kind, flags)?;
     }
     let machine = Machine::read()?;
     let readers = options

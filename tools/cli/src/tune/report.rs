@@ -258,11 +258,21 @@ impl fmt::Display for Report {
             let name = pair.mode_name();
             writeln!(f, "\nRecommended: mode {mode} ({name}), batch {batch}")?;
             self.write_noise(f)?;
-            let live = self.flags.iter().any(|flag| flag == "live");
-            let live = if live { " MOVE_PAGES2_LIVE=1" } else { "" };
+            let switches = self.flags.iter().filter_map(|flag| match &**flag {
+                "live" => Some(" MOVE_PAGES2_LIVE=1"),
+                "exchange" => Some(" MOVE_PAGES2_EXCHANGE=1"),
+                _ => None,
+            });
+            let switches = String::from_iter(switches);
             writeln!(
                 f,
-                "For the preload library: MOVE_PAGES2_MODE={name} MOVE_PAGES2_BATCH={batch}{live}"
+                "For the preload library: MOVE_PAGES2_MODE={name} MOVE_PAGES2_BATCH={batch}{switches}"
+            )?;
+        }
+        if self.flags.iter().any(|flag| flag == "exchange") {
+            writeln!(
+                f,
+                "Half of the pages went each way, between nodes that had room."
             )?;
         }
         if self.machine.emulated {

@@ -2,8 +2,10 @@
 
 use crate::failure::{Cause, Failure};
 use crate::size;
-use move_pages2::PAGE_SIZE;
-use move_pages2_numa::{free_hugetlb_pages, hugetlb_pool, Groups, PageKind, Room, Topology};
+use move_pages2::{Flags, PAGE_SIZE};
+use move_pages2_numa::{
+    free_hugetlb_pages, headroom, hugetlb_pool, Groups, PageKind, Room, Topology,
+};
 
 /// For each base page: the request's arrays, those that check it, and four processes' page tables.
 const BYTES_FOR_A_PAGE: u64 = 128;
@@ -19,14 +21,24 @@ pub fn check_node(
     node: u32,
     bytes: u64,
     kind: PageKind,
+    flags: Flags,
 ) -> Result<(), Failure> {
     let pool = hugetlb_pool(node);
     let (free, what, remedy) = if kind == PageKind::Hugetlb {
         let free = (free_hugetlb_pages(node) * kind.size()) as u64;
         (free, "hugetlb pages", format!("raise {pool}/nr_hugepages"))
     } else {
-        let free = topology.node(node).map_or(0, |node| node.free_bytes);
-        (free, "memory", "leave the node out of --nodes".into())
+        let remedy = "leave the node out of --nodes".into();
+        match headroom().ok().and_then(|nodes| nodes.get(&node).copied()) {
+            Some(room) if flags.contains(Flags::EXCHANGE) => {
+                (room, "memory above its reserves", remedy)
+            }
+            _ => (
+                topology.node(node).map_or(0, |node| node.free_bytes),
+                "memory",
+                remedy,
+            ),
+        }
     };
     if free >= bytes {
         return Ok(());
