@@ -17,6 +17,13 @@ sets() { preloaded EXPECT="$1" "${@:2}" "$tests" patched settings; }
 # refuses VARIABLE VALUE: the library says so, and the real function moves the page.
 refuses() { exits 0 "$1 is '$2': expected" preloaded "$1=$2" "$tests" off settings; }
 
+# notices COUNT COMMAND...: under EXCHANGE it succeeds, and the library warns so often.
+notices() {
+	preloaded MOVE_PAGES2_EXCHANGE=1 "${@:2}" 2>"$scratch/said"
+	cat "$scratch/said"
+	[ "$(grep -c 'may evict memory' "$scratch/said")" -eq "$1" ]
+}
+
 # The programs bind their symbols at the start, so that the loader takes no stack of theirs later.
 builds_callers() {
 	local from=$ROOT/tests/userspace/callers cc=(cc -O2 -Wall -Wextra -Werror -pthread '-Wl,-z,now')
@@ -76,16 +83,23 @@ patched() {
 	check "LIVE can be set" sets '1025 512' MOVE_PAGES2_MODE=1 MOVE_PAGES2_LIVE=1
 	check "LIVE can be unset" sets '2 512' MOVE_PAGES2_LIVE=0
 	check "a word for LIVE is refused" refuses MOVE_PAGES2_LIVE maybe
+	check "EXCHANGE can be set" sets '3074 512' MOVE_PAGES2_EXCHANGE=1 MOVE_PAGES2_LIVE=1
+	check "a word for EXCHANGE is refused" refuses MOVE_PAGES2_EXCHANGE yes
+	counted preloaded MOVE_PAGES2_EXCHANGE=1 "$tests" patched preload-exchange
+	check "EXCHANGE is silent where it applies" notices 0 EXPECT='2050 512' "$tests" patched settings
+	check "mbind goes without EXCHANGE, and says so once" notices 1 "$out/places" on-a-small-stack
 	check "mode 3 is refused" refuses MOVE_PAGES2_MODE 3
 	check "an unknown mode is refused" refuses MOVE_PAGES2_MODE fast
 	check "a negative batch is refused" refuses MOVE_PAGES2_BATCH -1
 	check "the gain can be measured" exits 0 mbind_thp preloaded "$BIN/move-pages2-preload-gain" 16 1
 	echo 0 >/proc/sys/vm/move_pages2_enabled
+	check "without the call, EXCHANGE warns once" notices 1 "$tests" off settings
 	counted preloaded "$tests" off preload
 	counted preloaded "$tests" off mbind
 }
 
 stock() {
+	check "on a stock kernel, EXCHANGE warns once" notices 1 "$tests" stock settings
 	counted preloaded "$tests" stock preload
 	counted preloaded "$tests" stock mbind
 }

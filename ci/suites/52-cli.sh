@@ -121,6 +121,32 @@ really_moves() {
 	[ $((after - before)) -ge 3072 ]
 }
 
+# Each timed call moves every page, around four nodes. The kernel sees the flag.
+trades_both_ways() {
+	local tracing=/sys/kernel/tracing
+	echo 1 >$tracing/events/move_pages2/enable
+	exits 0 'BATCH=64 MOVE_PAGES2_EXCHANGE=1' "$cli" tune --size 1M --rounds 1 --modes 2 --batches 64 --flags exchange
+	echo 0 >$tracing/events/move_pages2/enable
+	[ "$(grep -c 'entries=256.* moved=256.* batch=64.* flags=EXCHANGE' $tracing/trace)" -eq 4 ]
+	# The call before each of them finds one half on the node that the last trade sent it to.
+	grep -q 'moved=128.* in_place=128.* batch=512' $tracing/trace
+}
+
+# Nothing runs on node 3. Its room can only grow, as the CPUs give frames back.
+prints_room() {
+	local before shown
+	before=$("$cli" probe --json | jq '.room_bytes["3"] / 1048576 | floor')
+	shown=$("$cli" probe | awk '$1 == 3 && $8 == "MiB" { print $7 }')
+	json "$before <= $shown and $shown * 1048576 <= .room_bytes[\"3\"]" probe
+}
+
+masked_zoneinfo() {
+	mount --bind /dev/null /proc/zoneinfo
+	trap 'umount /proc/zoneinfo' EXIT
+	json '.available and (has("room_bytes") | not)' probe
+	exits 0 'Room is missing' "$cli" probe
+}
+
 confine() {
 	echo +cpuset >/sys/fs/cgroup/cgroup.subtree_control
 	mkdir -p /sys/fs/cgroup/cli
@@ -134,6 +160,9 @@ tiered() {
 		(.machine.topology.nodes | map(.cpus) == [[0], [1], [], []] and .[2].distances == [30, 30, 10, 60] and
 		all(0 < .free_bytes and .free_bytes < .total_bytes and .total_bytes <= 256 * 1048576))' probe
 	check "probe prints a table" exits 0 '  30  30  10  60' "$cli" probe
+	counted "$BIN/move-pages2-userspace-tests" patched room
+	check "probe prints each node's room" prints_room
+	check "probe does without /proc/zoneinfo" masked_zoneinfo
 	check "inverse lists mean what they mean to numactl" like_numactl '!2' '!0,2-3' '!+0-1'
 	check "tune moves pages and recommends a pair" really_moves
 	check "tune prints its advice" exits 0 'MOVE_PAGES2_BATCH=64' "$cli" tune "${brief[@]}"
@@ -143,12 +172,17 @@ tiered() {
 	for kind in thp hugetlb; do
 		check "tune moves $kind pages" json '.results[0].moved == 2048' "${huge[@]}" --pages $kind
 	done
-	check "probe names the flags" json '.flags == ["shared", "populate", "live"]' probe
-	for flags in shared populate live shared,populate,live; do
+	check "probe names the flags" json '.flags == ["shared", "populate", "live", "exchange"]' probe
+	for flags in shared populate live shared,populate,live exchange shared,live,exchange; do
 		check "tune takes --flags $flags" json "(.flags | join(\",\")) == \"$flags\" and
 			all(.move_pages, .results[]; .moved == 2048 and .stuck == 0)" "${huge[@]}" --flags $flags
 	done
-	check "tune names an unknown flag" exits 2 'a list of: shared, populate, live' "$cli" tune --flags all
+	check "tune names an unknown flag" exits 2 'a list of: shared, populate, live, exchange' "$cli" tune --flags all
+	check "tune trades huge pages" json '.results[0] | .moved == 2048 and .stuck == 0' \
+		"${huge[@]}" --pages hugetlb --flags exchange
+	check "tune trades pages both ways in one call" trades_both_ways
+	check "tune names flags that conflict" exits 2 'exchange and populate' "$cli" tune --flags populate,exchange
+	check "tune trades only within a node's room" exits 6 'above its reserves' "$cli" tune --flags exchange --size 4G
 	check "tune names pages that can't be shared" fails_in_json 2 usage tune --flags shared --pages thp
 	check "tune names a node that is too small" exits 6 'node 0 needs 4.0 GiB' "$cli" tune --size 4G
 	for limit in memory.max memory.high; do
@@ -199,6 +233,7 @@ single() { check "one node is named" exits 5 'the machine has 1' "$cli" tune; }
 stock() {
 	check "probe names a stock kernel" exits 3 'has no move_pages2' "$cli" probe
 	check "probe still shows its nodes" exits 3 '  30  30  10  60' "$cli" probe
+	check "probe still shows their room" exits 3 'Room is what' "$cli" probe
 	check "probe names it in JSON" fails_in_json 3 no_call probe
 	check "tune names a stock kernel" fails_in_json 3 no_call tune
 }

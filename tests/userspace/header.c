@@ -11,6 +11,7 @@
 
 #define PAGE 4096
 #define FLAGS (MOVE_PAGES2_SHARED | MOVE_PAGES2_POPULATE | MOVE_PAGES2_LIVE)
+#define CLASH (MOVE_PAGES2_EXCHANGE | MOVE_PAGES2_POPULATE)
 
 int main(int argc, char *argv[])
 {
@@ -23,12 +24,18 @@ int main(int argc, char *argv[])
 	errno = EDOM;
 	assert(move_pages2_available() == present && errno == EDOM);
 	assert(move_pages2_supports(FLAGS) == present && !move_pages2_supports(0x4000));
-	assert(errno == EDOM);
+	assert(move_pages2_supports(MOVE_PAGES2_EXCHANGE) == present);
+	assert(!move_pages2_supports(CLASH) && errno == EDOM);
 
 	assert(move_pages2(1, &page, NULL, &start, 0, 0) == 0);
 	assert(start == 0 || start == 1);
 	assert(move_pages2(1, &page, NULL, &status, FLAGS, 0) == 0 && status == start);
 	status = -1;
+	assert(move_pages2(1, &page, NULL, &status, MOVE_PAGES2_EXCHANGE, 0) == 0 && status == start);
+	status = -1;
+	assert(move_pages2(1, &page, NULL, &status, CLASH, 0) == -1 && errno == EINVAL);
+	assert(move_pages2(1, &page, &node, &status, CLASH, 0) == -1);
+	assert(errno == (present ? EINVAL : ENOSYS));
 	assert(move_pages2(1, &page, NULL, &status, 4, 0) == -1 && errno == EINVAL);
 	assert(move_pages2(1, &page, &node, &status, 0, -1) == -1);
 	assert(errno == (present ? EINVAL : ENOSYS));
@@ -40,6 +47,9 @@ int main(int argc, char *argv[])
 	}
 	assert(move_pages2(1, &page, &node, &status, MOVE_PAGES2_SYNC, 0) == 0);
 	assert(status == 2 && memory[0] == 7);
+	node = 1;
+	assert(move_pages2(1, &page, &node, &status, MOVE_PAGES2_SYNC | MOVE_PAGES2_EXCHANGE, 0) == 0);
+	assert(move_pages2(1, &page, NULL, &status, 0, 0) == 0 && status == 1 && memory[0] == 7);
 	node = 3;
 	assert(move_pages2(1, &page, &node, &status, MOVE_PAGES2_SYNC_NO_COPY, 0) == 0);
 	assert(move_pages2(1, &page, NULL, &status, 0, 0) == 0);

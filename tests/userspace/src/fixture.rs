@@ -10,7 +10,11 @@ pub const TOO_MANY: usize = 8192;
 
 /// Base pages on node 0, each full of a byte that is not 0 and differs from its neighbours'.
 pub fn filled(pages: usize, kind: PageKind) -> Mapping {
-    let mut memory = Mapping::on_node(pages * PAGE_SIZE, kind, 0).unwrap();
+    filled_on(0, pages, kind)
+}
+
+pub fn filled_on(node: u32, pages: usize, kind: PageKind) -> Mapping {
+    let mut memory = Mapping::on_node(pages * PAGE_SIZE, kind, node).unwrap();
     if kind == PageKind::Thp {
         assert_eq!(memory.thp_bytes().unwrap(), memory.len());
     }

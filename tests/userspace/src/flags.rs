@@ -43,6 +43,8 @@ fn the_kernels_flags_are_known(path: Path) {
     );
     assert_eq!(Flags::supported(), if has_call { all } else { Flags::NONE });
     assert_eq!(all.is_supported(), has_call);
+    let each = [Flags::SHARED, Flags::POPULATE, Flags::LIVE, Flags::EXCHANGE];
+    assert!(Flags::each_supported().eq(each.into_iter().filter(|_| has_call)));
     let result = Mover::new().flags(all).move_range(&[0u8][..0], 0);
     assert_eq!(
         result.err().map(|error| error.kind()),
@@ -55,11 +57,13 @@ fn flags_are_parsed_and_shown(_: Path) {
         Flags::NONE,
         Flags::SHARED,
         Flags::LIVE,
+        Flags::LIVE | Flags::EXCHANGE,
         Flags::SHARED | Flags::POPULATE,
     ] {
         assert_eq!(flags.to_string().parse(), Ok(flags));
     }
     assert_eq!(" POPULATE | Shared".parse().map(Flags::bits), Ok(0x300));
+    assert_eq!("Exchange".parse().map(Flags::bits), Ok(0x800));
     for bad in ["", "shared,", "share", "256"] {
         assert!(bad.parse::<Flags>().is_err(), "{bad}");
     }

@@ -1,6 +1,7 @@
 //! Runs one group of tests in a guest of the `tiered` topology: see `ci/suites/5*.sh`.
 
 mod bind;
+mod exchange;
 mod filter;
 mod fixture;
 mod flags;
@@ -9,8 +10,11 @@ mod mover;
 mod no_copy;
 mod other_kernels;
 mod preload;
+mod preload_exchange;
 mod ring;
+mod room;
 mod seccomp;
+mod tiers;
 mod trace;
 
 use move_pages2::Path;
@@ -36,6 +40,10 @@ fn main() -> ExitCode {
     let (group, tests) = match arguments.get(1).map(String::as_str) {
         Some(group @ "crate") => (group, mover::TESTS),
         Some(group @ "flags") => (group, flags::TESTS),
+        Some(group @ "exchange") => (group, exchange::TESTS),
+        Some(group @ "full-nodes") => (group, exchange::FULL_NODE_TESTS),
+        Some(group @ "room") => (group, room::TESTS),
+        Some(group @ "preload-exchange") => (group, preload_exchange::TESTS),
         Some(group @ "other-kernels") => (group, other_kernels::TESTS),
         Some(group @ "mbind") => (group, bind::TESTS),
         Some(group @ "folios") => (group, folios::TESTS),
@@ -62,6 +70,7 @@ fn usage() -> ExitCode {
     eprintln!("usage: move-pages2-userspace-tests KERNEL GROUP");
     eprintln!("       move-pages2-userspace-tests filtered PROGRAM...");
     eprintln!("  KERNEL  patched, stock or off");
-    eprintln!("  GROUP   crate, flags, other-kernels, folios, seccomp, no-copy, gigantic, preload, mbind, async, sync-light or settings");
+    eprintln!("  GROUP   crate, flags, exchange, full-nodes, other-kernels, folios, seccomp, no-copy, gigantic, room,");
+    eprintln!("          preload, preload-exchange, mbind, async, sync-light or settings");
     ExitCode::from(2)
 }
