@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
-//! With `EXCHANGE`, a call makes no room. Here real memory fills the nodes, under the usual
-//! watermarks.
+//! With `EXCHANGE`, a call makes no room. Most of these tests fill the nodes with real memory,
+//! under the usual watermarks.
 
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
@@ -25,10 +25,11 @@ use crate::rig::trade::{Lot, Order, Trade};
 use crate::rig::zone::Zone;
 use crate::rig::{BATCH_MAX, FAR, HOME, NEAR, PEER, ROUND, SUBPAGES};
 
+// The first needs a `kswapd` that sleeps, and that has not given up on its node.
 tests!(Core: [
+    working_memory_ignores_a_binding_to_a_full_node,
     anonymous_memory_is_not_swapped_out,
     clean_cache_is_not_dropped,
-    working_memory_ignores_a_binding_to_a_full_node,
     free_memory_is_used_down_to_the_low_watermark,
     lender_must_be_in_the_cpuset,
     nodes_that_refuse_move_pages_trade,
@@ -70,6 +71,25 @@ fn pressure_of(work: impl FnOnce()) -> Vec<String> {
     let after = after_a_while();
     let growth = after.since(&before).into_iter();
     Vec::from_iter(growth.map(|(name, by)| format!("{name} +{by}")))
+}
+
+fn working_memory_ignores_a_binding_to_a_full_node() {
+    let tiers = Tiers::of(&[NEAR, FAR]);
+    let mut trade = Trade::mixed(&[(Kind::Small, 1000), (Kind::Tmpfs, 200), (Kind::Mthp, 8)]);
+    for (mode, batch) in [(SYNC, 0), (SYNC_NO_COPY, BATCH_MAX), (ASYNC | LIVE, 0)] {
+        let (what, (pages, nodes)) = (format!("mode {mode:#x}"), trade.entries(Order::Shuffled));
+        // The test itself may allocate nothing while it is bound.
+        let arrays = Arrays::new(&pages, &nodes);
+        let returned = tiers.calmly(&what, || {
+            bind_memory(Some(FAR));
+            let returned = arrays.call(mode | EXCHANGE, batch);
+            bind_memory(None);
+            returned
+        });
+        assert_report(&what, &arrays.outcome(returned), &nodes);
+        assert_eq!(trade.audit(&what, mode), [1000, 1000, 200, 200, 8, 8]);
+        trade.turn();
+    }
 }
 
 /// `fill` adds so many pages that could be evicted, on the node that this thread prefers. They
@@ -138,25 +158,6 @@ fn clean_cache_is_not_dropped() {
             read += buffer.len() as u64;
         }
     });
-}
-
-fn working_memory_ignores_a_binding_to_a_full_node() {
-    let tiers = Tiers::of(&[NEAR, FAR]);
-    let mut trade = Trade::mixed(&[(Kind::Small, 1000), (Kind::Tmpfs, 200), (Kind::Mthp, 8)]);
-    for (mode, batch) in [(SYNC, 0), (SYNC_NO_COPY, BATCH_MAX), (ASYNC | LIVE, 0)] {
-        let (what, (pages, nodes)) = (format!("mode {mode:#x}"), trade.entries(Order::Shuffled));
-        // The test itself may allocate nothing while it is bound.
-        let arrays = Arrays::new(&pages, &nodes);
-        let returned = tiers.calmly(&what, || {
-            bind_memory(Some(FAR));
-            let returned = arrays.call(mode | EXCHANGE, batch);
-            bind_memory(None);
-            returned
-        });
-        assert_report(&what, &arrays.outcome(returned), &nodes);
-        assert_eq!(trade.audit(&what, mode), [1000, 1000, 200, 200, 8, 8]);
-        trade.turn();
-    }
 }
 
 fn free_memory_is_used_down_to_the_low_watermark() {
