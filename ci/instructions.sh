@@ -5,7 +5,7 @@
 #   IMAGE=bzImage ci/instructions.sh [SHAPE...]
 #
 # BIN    the directory of move-pages2-bench (target/release)
-# PAGES  the size of a run (2048; for thp_shuffled and thp_placed 8192)
+# PAGES  the size of a run (2048; for thp_shuffled, thp_placed and the trade shapes 8192)
 # RUNS   runs of each call, of which the median counts (3)
 #
 # Each shape has a boot of its own: what earlier ones leave behind can add up to a third.
@@ -20,11 +20,13 @@ usual=(bulk shuffled call512 call64 call8 call1 two_targets half_placed btree_pa
 	thp hugetlb thp64k shared shared64 shared_by4 untouched)
 hard=(vmas vmas_by4 thp_shuffled thp_placed thp_partial thp16k_shuffled swap_cache clean_file piped
 	full full_thp64k full_thp full_hugetlb full_untouched)
+trades=(trade trade_pairs trade64 trade_shared trade_thp trade_thp_heads trade_thp64k trade_hugetlb)
+all=("${usual[@]}" "${hard[@]}" "${trades[@]}")
 
 # Prints the size of a run of the shape $1. Shuffling is no hard case among four huge pages.
 pages() {
 	case $1 in
-	thp_shuffled | thp_placed) echo "${PAGES:-8192}" ;;
+	thp_shuffled | thp_placed | trade*) echo "${PAGES:-8192}" ;;
 	*) echo "${PAGES:-2048}" ;;
 	esac
 }
@@ -49,6 +51,10 @@ set_up() {
 measure() {
 	local call calls=(move_pages move_pages2)
 	case $1 in
+	bulk | call64 | call8 | call1 | two_targets | thp | hugetlb | thp64k | shared) calls+=(exchange) ;;
+	trade*) calls+=(exchange exchange_full) ;;
+	esac
+	case $1 in
 	bulk | thp) calls+=(live no_copy) ;;
 	shuffled | hugetlb) calls+=(live) ;;
 	esac
@@ -62,14 +68,16 @@ measure() {
 [[ $PAGES =~ ^([1-9][0-9]*)?$ ]] || die "PAGES is '$PAGES', not a positive number"
 [[ $RUNS =~ ^[1-9][0-9]*$ ]] || die "RUNS is '$RUNS', not a positive number"
 [ -x "$BIN/move-pages2-bench" ] || die "no move-pages2-bench in '$BIN': run make tools"
-[ $# -gt 0 ] || set -- "${usual[@]}" "${hard[@]}"
+[ $# -gt 0 ] || set -- "${all[@]}"
 for shape; do
-	printf '%s\n' "${usual[@]}" "${hard[@]}" | grep -xF -- "$shape" >/dev/null ||
-		die "no shape '$shape'; choose from: ${usual[*]} ${hard[*]}"
+	printf '%s\n' "${all[@]}" | grep -xF -- "$shape" >/dev/null ||
+		die "no shape '$shape'; choose from: ${all[*]}"
 done
 
 for shape; do
-	append=${APPEND:-}
-	[[ $shape != full* ]] || append+=" $(no_compaction)"
-	APPEND=$append ICOUNT=1 "$ROOT/ci/guest.sh" "$(echo 'set -e' && set_up "$shape" && measure "$shape")"
+	append=${APPEND:-} node_mb=${NODE_MB:-}
+	[[ $shape != full* && $shape != trade* ]] || append+=" $(no_compaction)"
+	# Small nodes fill quickly.
+	[[ $shape != trade* ]] || : "${node_mb:=384}"
+	APPEND=$append NODE_MB=$node_mb ICOUNT=1 "$ROOT/ci/guest.sh" "$(echo 'set -e' && set_up "$shape" && measure "$shape")"
 done

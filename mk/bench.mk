@@ -10,11 +10,11 @@ bench_run = $(bench_tool) $(1) --json $(BENCH_DIR)/$(1).json $(2)
 bench_pages = echo 64 >/proc/sys/vm/nr_hugepages && \
 	echo madvise >/sys/kernel/mm/transparent_hugepage/hugepages-64kB/enabled
 
-.PHONY: bench bench-shapes bench-threads bench-stalls bench-readers bench-no-copy bench-stock
+.PHONY: bench bench-shapes bench-threads bench-stalls bench-readers bench-no-copy bench-exchange bench-stock
 
 # One after the other, even under make -j: they would disturb each other.
-bench: kernel stock-kernel tools ## all six benchmarks below
-	@for part in shapes threads stalls readers no-copy stock; do \
+bench: kernel stock-kernel tools ## all seven benchmarks below
+	@for part in shapes threads stalls readers no-copy exchange stock; do \
 		$(MAKE) --no-print-directory ARGS= bench-$$part || exit; \
 	done
 
@@ -29,6 +29,11 @@ bench-shapes bench-threads bench-stalls bench-readers: bench-%: kernel tools
 bench-no-copy: kernel tools ## mode 3 against mode 2
 	@mkdir -p $(BENCH_DIR)
 	@$(GUEST) '$(bench_pages) && $(call bench_run,no-copy,$(ARGS))'
+
+# Small nodes fill quickly.
+bench-exchange: kernel tools ## EXCHANGE between full nodes against move_pages between nodes with room
+	@mkdir -p $(BENCH_DIR)
+	@NODE_MB=$${NODE_MB:-384} $(GUEST) '$(bench_pages) && $(call bench_run,exchange,$(ARGS))'
 
 # The kernels take turns to go first.
 bench-stock: kernel stock-kernel tools ## move_pages on the patched and the stock kernel, BOOTS=3 of each

@@ -13,7 +13,7 @@ export APPEND
 # stores FILTER SUBCOMMAND ARGUMENT...: the result passes the jq filter, and can be shown again.
 stores() {
 	local json=$out/$2.json
-	"$bench" "${@:2}" --pages 512 --json "$json" >"$out/table" &&
+	"$bench" "${@:2}" --pages "${pages:-512}" --json "$json" >"$out/table" &&
 		satisfies ".results[].rows | $1" <"$json" && "$bench" show "$json" | diff - "$out/table"
 }
 
@@ -71,6 +71,7 @@ hard() {
 	check "bench: the swap cache asks for swap" lacks swap_cache swapon
 	check "bench: a file asks for a directory" lacks clean_file 'with --dir'
 	check "bench: a tmpfs is no disk" lacks clean_file 'on a tmpfs' --dir /dev/shm
+	check "bench: a trade on full nodes asks for a third" fails_with 'third node' "$bench" exchange
 	echo 8 >/proc/sys/vm/nr_hugepages
 	check "bench: a target with a pool is not full" lacks full_hugetlb "target's pool"
 	echo 0 >/sys/devices/system/node/node1/hugepages/hugepages-2048kB/nr_hugepages
@@ -121,6 +122,18 @@ patched() {
 	check "bench: an unwritable result is refused" fails_with "cannot write" "$bench" shapes --json "$out/none/x.json"
 }
 
+exchange() {
+	check "bench: a hugetlb trade names the pool" fails_with nr_hugepages "$bench" exchange --shapes trade_hugetlb
+	check "bench: half a huge page can't trade" fails_with 'multiple of 1024' "$bench" exchange --shapes trade_thp --pages 512
+	check "bench: only a trade runs between full nodes" fails_with 'both ways' "$bench" repeat bulk exchange_full
+	echo 16 >/proc/sys/vm/nr_hugepages
+	# A page that waits on the third node is copied twice, which shows that the other two were full.
+	pages=2048 check "bench: every page trades, with no reclaim, swap or split" stores \
+		'length == 5 and all(.pairs | .reference[0].effects.copied == 2048 and .subject[0].effects.copied > 2048 and
+			all(.[][]; [.placed, .missed, (.effects | .reclaims, .evicted, .swapped, .split)] == [2048, 0, 0, 0, 0, 0]))' \
+		exchange --pairs 1 --mode sync --shapes trade,trade64,trade_shared,trade_thp,trade_hugetlb
+}
+
 stock() {
 	check "bench: baseline on the stock kernel" "$bench" baseline --runs 1 --pages 512 --json "$out/stock.json"
 	check "bench: the stock kernel is named" fails_with "has no move_pages2" "$bench" shapes
@@ -139,6 +152,7 @@ mkdir -p "$out"
 case ${1:-} in
 patched) patched ;;
 hard) hard ;;
+exchange) exchange ;;
 stock) stock ;;
 on_stock)
 	rm -f "$out"/{patched,stock}.json
@@ -150,6 +164,7 @@ on_debug) check "bench: move_pages takes the LRU lock for each page" lock_counts
 	rm -rf "$out" && mkdir -p "$out"
 	TOPOLOGY=tiered ci/guest.sh "$inside patched" || failures=1
 	TOPOLOGY=sockets NODE_MB=320 ci/guest.sh "$inside hard" || failures=1
+	TOPOLOGY=tiered NODE_MB=192 ci/guest.sh "$inside exchange" || failures=1
 	check "bench: instructions name the shapes" fails_with "no shape 'none'.* bulk " ci/instructions.sh none
 	check "bench: the unit tests pass" unit_tests
 	;;

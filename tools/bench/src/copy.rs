@@ -209,6 +209,7 @@ impl Parallel {
             zeroed: 0,
             shootdowns: None,
             entries: None,
+            effects: None,
         }
     }
 }

@@ -4,6 +4,8 @@ mod baseline;
 mod compare;
 mod copy;
 mod demo;
+mod effects;
+mod exchange;
 mod file;
 mod locks;
 mod memory;
@@ -60,6 +62,11 @@ enum Command {
     Readers(Recorded<readers::Options>),
     /// Compare mode 3 with mode 2, on small and hugetlb pages
     NoCopy(Recorded<no_copy::Options>),
+    /// Compare EXCHANGE between two full nodes with move_pages between nodes that have room
+    ///
+    /// Half of the pages go each way, and a third node lends. Each run of EXCHANGE takes ALL free
+    /// memory and clean cache of the first two nodes, and needs swap to be off.
+    Exchange(Recorded<exchange::Options>),
     /// Measure move_pages alone; works on a stock kernel too
     Baseline(Recorded<baseline::Options>),
     /// Compare the results of `baseline` from boots of a stock and a patched kernel
@@ -102,6 +109,7 @@ fn run(command: Command) -> Result<()> {
         Command::Stalls(job) => job.with_call()?.run(stalls::measure, Results::Stalls),
         Command::Readers(job) => job.with_call()?.run(readers::measure, Results::Readers),
         Command::NoCopy(job) => job.with_call()?.run(no_copy::measure, Results::NoCopy),
+        Command::Exchange(job) => job.with_call()?.run(exchange::measure, Results::Exchange),
         Command::Baseline(job) => job.run(baseline::measure, Results::Baseline),
         Command::Compare(options) => compare::run(&options),
         Command::Repeat(options) => repeat::run(&options),

@@ -29,6 +29,8 @@ pub fn lay_out(stage: &Stage) -> Result<Mapping> {
     };
     let mut memory = match &file {
         Some(file) => file::map(file, len, home)?,
+        // Linux may split a large folio when it moves for the second time.
+        None if plan.two_way => Mapping::on_two_nodes(len, plan.kind, [home, plan.to[0]])?,
         None => Mapping::on_node(len, plan.kind, home)?,
     };
     ensure!(

@@ -3,12 +3,12 @@
 //! Under QEMU's `-icount shift=0` the guest's clock advances one nanosecond an instruction,
 //! so the nanoseconds that this prints are instructions.
 
-use crate::locks;
 use crate::rig::{Placement, Rig};
 use crate::shape::{positive, Input, Shape};
 use crate::stage::Stage;
 use crate::trial::{self, median, Trial};
 use crate::tuning::{Mode, Tuning};
+use crate::{effects, locks};
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use move_pages2_numa::{check_call, pin_thread, Call};
@@ -22,6 +22,10 @@ enum Which {
     NoCopy,
     /// move_pages2 with LIVE
     Live,
+    /// move_pages2 with EXCHANGE
+    Exchange,
+    /// The same between two full nodes, for a trade shape. It takes ALL their free memory
+    ExchangeFull,
 }
 
 #[derive(Args)]
@@ -50,13 +54,17 @@ pub fn run(options: &Options) -> Result<()> {
         Which::MovePages2 => options.tuning.call(),
         Which::NoCopy => options.tuning.no_copy(),
         Which::Live => options.tuning.live(),
+        Which::Exchange | Which::ExchangeFull => options.tuning.exchange()?,
     };
     if call != Call::MovePages {
         check_call()?;
     }
     let rig = Rig::new(&options.placement)?;
     pin_thread(rig.cpu)?;
-    let stage = Stage::new(options.shape, options.input, &rig)?;
+    let stage = match options.call {
+        Which::ExchangeFull => Stage::on_full_tiers(options.shape, options.input, &rig),
+        _ => Stage::new(options.shape, options.input, &rig),
+    }?;
     if options.locks {
         return count_locks(options.shape, &stage, call);
     }
@@ -67,12 +75,22 @@ pub fn run(options: &Options) -> Result<()> {
         (Which::MovePages | Which::NoCopy, _) | (_, Mode::Async) => String::new(),
         (_, mode) => format!(" {mode}"),
     };
+    let effects = match stage.plan.two_way {
+        true => format!(
+            ", {:.3} copies a page, {}",
+            effects::copies(&samples),
+            effects::harm(&samples)
+        ),
+        false => String::new(),
+    };
     println!(
-        "{} {}{mode}: {:.0} ns {} inside the calls (median of {}), {} pages placed",
+        "{} {}{mode}: {:.0} ns {} inside the calls (median of {}), {} pages placed{effects}",
         options.shape,
         match options.call {
             Which::NoCopy => "no_copy",
             Which::Live => "live",
+            Which::Exchange => "exchange",
+            Which::ExchangeFull => "exchange_full",
             Which::MovePages | Which::MovePages2 => call.name(),
         },
         median(&samples, |sample| 1e9 / sample.rate()),
@@ -93,7 +111,7 @@ fn unit(stage: &Stage) -> &'static str {
 fn count_locks(shape: Shape, stage: &Stage, call: Call) -> Result<()> {
     let mut classes = Vec::new();
     let sample = trial::while_full(stage, || {
-        Trial::prepare(stage)?.measure(call.discards(), |trial| {
+        Trial::prepare_for(stage, call)?.measure(call.discards(), |trial| {
             classes = locks::count(|| trial.call(call))?;
             Ok(())
         })

@@ -1,8 +1,8 @@
 //! Results as they are printed and stored.
 
 use crate::{
-    baseline::Baseline, no_copy::NoCopy, readers::Readers, rig::Rig, shapes::Shapes,
-    stalls::Stalls, threads::Threads,
+    baseline::Baseline, exchange::Exchange, no_copy::NoCopy, readers::Readers, rig::Rig,
+    shapes::Shapes, stalls::Stalls, threads::Threads,
 };
 use anyhow::{ensure, Context, Result};
 use clap::Args;
@@ -22,6 +22,7 @@ pub enum Results {
     Readers(Readers),
     NoCopy(NoCopy),
     Baseline(Baseline),
+    Exchange(Exchange),
 }
 
 /// Holds every sample, so that any summary can be worked out again.
@@ -68,6 +69,7 @@ impl fmt::Display for Report {
             Results::Readers(results) => results.fmt(f),
             Results::NoCopy(results) => results.fmt(f),
             Results::Baseline(results) => results.fmt(f),
+            Results::Exchange(results) => results.fmt(f),
         }?;
         if machine.emulated {
             writeln!(

@@ -4,12 +4,14 @@ use crate::rig::Rig;
 use clap::{value_parser, Args, ValueEnum};
 use fastrand::Rng;
 use move_pages2::Flags;
-use move_pages2_numa::{PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
+use move_pages2_numa::{Call, PageKind, HUGE_PAGE_SIZE, PAGE_SIZE};
 use serde::{Deserialize, Serialize};
 use std::{fmt, mem};
 
 pub const PAGES_PER_HUGE: usize = HUGE_PAGE_SIZE / PAGE_SIZE;
 pub const DEFAULT_PAGES: usize = 8192;
+/// The two ways of a trade take turns of this many entries. A round holds whole pairs of turns.
+const TURN: usize = 2048;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[value(rename_all = "snake_case")]
@@ -76,6 +78,23 @@ pub enum Shape {
     FullHugetlb,
     /// As untouched, to a full node
     FullUntouched,
+    /// As bulk, but half of the pages go each way. In each trade shape move_pages gets a call's
+    /// entries sorted by target, and move_pages2 gets as many for each target in every round
+    Trade,
+    /// The same, with the target changing at each entry
+    TradePairs,
+    /// 32 pages each way in a call
+    Trade64,
+    /// As shared, half each way
+    TradeShared,
+    /// As thp, half each way
+    TradeThp,
+    /// The same, with one address of each huge page
+    TradeThpHeads,
+    /// As thp64k, half each way
+    TradeThp64k,
+    /// As hugetlb, half each way
+    TradeHugetlb,
 }
 
 impl Shape {
@@ -83,6 +102,11 @@ impl Shape {
     /// disturb the machine.
     pub fn usual() -> &'static [Self] {
         &Self::value_variants()[..=Self::Untouched as usize]
+    }
+
+    /// Those in which half of the pages go each way.
+    pub fn trades() -> &'static [Self] {
+        &Self::value_variants()[Self::Trade as usize..]
     }
 
     fn has_full_target(self) -> bool {
@@ -169,6 +193,8 @@ pub struct Plan {
     pub full_target: bool,
     /// No page is expected to move.
     pub counts_entries: bool,
+    /// Half of the pages go each way.
+    pub two_way: bool,
 }
 
 /// The 4 KiB pages that an entry stands for.
@@ -196,6 +222,7 @@ impl Plan {
             state: State::Plain,
             full_target: false,
             counts_entries: false,
+            two_way: false,
         }
     }
 
@@ -262,10 +289,43 @@ impl Plan {
                 plan.kind = PageKind::Hugetlb;
                 plan.entries.sort_by_key(|page| page % PAGES_PER_HUGE);
             }
+            Shape::Trade => plan.trade(PageKind::Small, 1, TURN),
+            Shape::TradePairs => plan.trade(PageKind::Small, 1, 1),
+            Shape::Trade64 => {
+                plan.trade(PageKind::Small, 1, 32);
+                plan.entries_per_call = 64;
+            }
+            Shape::TradeShared => plan.trade(PageKind::Shared, 1, TURN),
+            Shape::TradeThp => plan.trade(PageKind::Thp, 1, TURN),
+            Shape::TradeThpHeads => plan.trade(PageKind::Thp, PAGES_PER_HUGE, TURN),
+            Shape::TradeThp64k => plan.trade(PageKind::Thp64k, 1, TURN),
+            Shape::TradeHugetlb => plan.trade(PageKind::Hugetlb, PAGES_PER_HUGE, TURN),
         }
         plan.full_target = shape.has_full_target();
         plan.counts_entries = shape.counts_entries();
         plan
+    }
+
+    /// Turns the second half of the pages round. Every `step`th page is named, and the halves take
+    /// turns of `run` entries.
+    fn trade(&mut self, kind: PageKind, step: usize, run: usize) {
+        let half = self.to.len() / 2;
+        self.from[half..].swap_with_slice(&mut self.to[half..]);
+        let named: Vec<_> = (0..half).step_by(step).collect();
+        let both_ways =
+            |run: &[usize]| [run, &Vec::from_iter(run.iter().map(|page| half + page))].concat();
+        self.entries = named.chunks(run).flat_map(both_ways).collect();
+        (self.kind, self.two_way) = (kind, true);
+    }
+
+    /// The entries as `call` gets them. `move_pages` flushes at each change of target, so it gets
+    /// the two ways of a trade one after the other.
+    pub fn entries_for(&self, call: Call) -> Vec<usize> {
+        let mut entries = self.entries.clone();
+        if self.two_way && call == Call::MovePages {
+            (entries.chunks_mut(self.entries_per_call)).for_each(<[_]>::sort_unstable);
+        }
+        entries
     }
 
     fn shuffle(&mut self, kind: PageKind, rng: &mut Rng) {
@@ -295,7 +355,10 @@ impl Plan {
     /// The pages that have to move, in the order in which the entries first name them.
     pub fn movers(&self) -> Vec<usize> {
         let mut seen = vec![false; self.to.len()];
-        let span = pages_per_entry(self.kind);
+        let span = match self.two_way {
+            true => self.to.len() / self.entries.len(),
+            false => pages_per_entry(self.kind),
+        };
         let firsts = self.entries.iter().map(|&page| page - page % span);
         let named = firsts.flat_map(|page| page..page + span);
         named
@@ -377,6 +440,26 @@ mod tests {
             let plan = Plan::between(shape, INPUT, [0, 1, 2]);
             let plain = matches!(plan.state, State::Plain | State::Untouched);
             assert!(plain && !plan.full_target, "{shape}");
+        }
+    }
+
+    #[test]
+    fn each_call_gets_a_trade_in_the_order_that_suits_it() {
+        for &shape in Shape::trades() {
+            let plan = Plan::between(shape, INPUT, [0, 1, 2]);
+            let sorted = plan.entries_for(Call::MovePages);
+            let size = plan.entries_per_call;
+            for (ours, theirs) in plan.entries.chunks(size).zip(sorted.chunks(size)) {
+                for round in ours.chunks(2 * TURN) {
+                    let down = round.iter().filter(|&&page| plan.to[page] == 1);
+                    assert_eq!(2 * down.count(), round.len(), "{shape}");
+                }
+                let runs = theirs.chunk_by(|&a, &b| plan.to[a] == plan.to[b]);
+                assert_eq!(runs.count(), 2, "{shape}");
+                let mut ours = ours.to_vec();
+                ours.sort_unstable();
+                assert_eq!(ours, theirs, "{shape}");
+            }
         }
     }
 

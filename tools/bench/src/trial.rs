@@ -1,12 +1,13 @@
 //! One timed run on fresh memory, and pairs of such runs.
 
+use crate::effects::Effects;
 use crate::shape::{Plan, State};
 use crate::stage::Stage;
 use crate::{memory, pipes};
 use anyhow::{ensure, Context, Result};
 use libc::{c_int, c_void};
 use move_pages2_numa::{
-    take_turns, timed, Arrivals, Call, Departure, Mapping, Sharers, Shootdowns, Spread,
+    take_turns, timed, Arrivals, Call, Departure, FullTiers, Mapping, Sharers, Shootdowns, Spread,
 };
 use os_pipe::PipeReader;
 use serde::{Deserialize, Serialize};
@@ -45,6 +46,9 @@ pub struct Sample {
     /// What the rate counts instead of `placed`, where nothing can move.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub entries: Option<usize>,
+    /// Only for pages that go both ways.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub effects: Option<Effects>,
 }
 
 impl Sample {
@@ -67,10 +71,20 @@ pub struct Trial<'a> {
     status: Vec<c_int>,
     _sharers: Option<Sharers>,
     _pipes: Option<Vec<PipeReader>>,
+    _full_tiers: Option<FullTiers>,
 }
 
 impl<'a> Trial<'a> {
     pub fn prepare(stage: &'a Stage) -> Result<Self> {
+        Self::in_order(stage, &stage.plan.entries)
+    }
+
+    /// As [`Trial::prepare`], with the entries in the order that suits `call`.
+    pub fn prepare_for(stage: &'a Stage, call: Call) -> Result<Self> {
+        Self::in_order(stage, &stage.plan.entries_for(call))
+    }
+
+    fn in_order(stage: &'a Stage, entries: &[usize]) -> Result<Self> {
         let plan = &stage.plan;
         let memory = memory::lay_out(stage)?;
         let sharers = (plan.sharers > 0)
@@ -84,18 +98,15 @@ impl<'a> Trial<'a> {
         }
         let addresses = memory.pages();
         Ok(Self {
-            pages: plan.entries.iter().map(|&page| addresses[page]).collect(),
-            nodes: plan
-                .entries
-                .iter()
-                .map(|&page| plan.to[page] as c_int)
-                .collect(),
+            pages: entries.iter().map(|&page| addresses[page]).collect(),
+            nodes: entries.iter().map(|&page| plan.to[page] as c_int).collect(),
             // Not zero, so that the array is present before the clock starts.
-            status: vec![-1; plan.entries.len()],
+            status: vec![-1; entries.len()],
             plan,
             memory,
             _sharers: sharers,
             _pipes: pipes,
+            _full_tiers: stage.fill_tiers()?,
         })
     }
 
@@ -134,10 +145,12 @@ impl<'a> Trial<'a> {
             .filter_map(|(page, entry)| (!plan.is_hole(page)).then_some(entry))
             .unzip();
         let departure = Departure::of(&pages)?;
-        let before = Shootdowns::now();
+        let totals = || plan.two_way.then(|| Effects::now(plan.kind)).transpose();
+        let (earlier, before) = (totals()?, Shootdowns::now());
         let (result, time) = timed(|| work(self));
         result?;
         let shootdowns = Shootdowns::now().since(before);
+        let effects = totals()?.zip(earlier).map(|(now, then)| now.since(then));
         let Arrivals { placed, missed } = departure.arrivals(|index| targets[index] as c_int)?;
         let zeroed = memory::check(&self.memory, plan, may_zero)?;
         if plan.counts_entries {
@@ -153,13 +166,14 @@ impl<'a> Trial<'a> {
             zeroed,
             shootdowns,
             entries: plan.counts_entries.then_some(plan.entries.len()),
+            effects,
         })
     }
 }
 
 pub fn run(stage: &Stage, call: Call) -> Result<Sample> {
     while_full(stage, || {
-        Trial::prepare(stage)?.measure(call.discards(), |trial| trial.call(call))
+        Trial::prepare_for(stage, call)?.measure(call.discards(), |trial| trial.call(call))
     })
 }
 
@@ -248,6 +262,7 @@ mod tests {
                 zeroed: 0,
                 shootdowns: Some(order.len() as u64),
                 entries: None,
+                effects: None,
             })
         })
         .unwrap();

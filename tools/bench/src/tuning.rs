@@ -1,5 +1,6 @@
 //! The options that set the mode and the batch size.
 
+use anyhow::{ensure, Result};
 use clap::{value_parser, Args, ValueEnum};
 use libc::c_int;
 use move_pages2::Flags;
@@ -62,8 +63,19 @@ impl Tuning {
 
     /// The same with `LIVE`.
     pub fn live(self) -> Call {
+        self.with(Flags::LIVE)
+    }
+
+    /// The same with `EXCHANGE`, if the kernel has it.
+    pub fn exchange(self) -> Result<Call> {
+        let flag = Flags::EXCHANGE;
+        ensure!(flag.is_supported(), "this kernel lacks the flag {flag}");
+        Ok(self.with(flag))
+    }
+
+    fn with(self, flags: Flags) -> Call {
         Call::MovePages2 {
-            mode: self.mode as c_int | Flags::LIVE.bits(),
+            mode: self.mode as c_int | flags.bits(),
             batch: self.batch,
         }
     }

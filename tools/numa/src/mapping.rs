@@ -117,23 +117,43 @@ impl Mapping {
     /// balancing, and doesn't hinder moves.
     pub fn on_node(len: usize, kind: PageKind, node: u32) -> io::Result<Self> {
         let mapping = Self::new(len, kind)?;
+        mapping.place(0..mapping.len, kind, node)?;
+        Ok(mapping)
+    }
+
+    /// As [`Mapping::on_node`], with the first half of the pages on one node and the rest on another.
+    pub fn on_two_nodes(len: usize, kind: PageKind, nodes: [u32; 2]) -> io::Result<Self> {
+        let mapping = Self::new(len, kind)?;
+        let half = (mapping.len / 2).next_multiple_of(kind.size());
+        mapping.place(0..half, kind, nodes[0])?;
+        mapping.place(half..mapping.len, kind, nodes[1])?;
+        Ok(mapping)
+    }
+
+    /// For absent pages. The policy is set for the whole mapping, so that it stays one VMA.
+    fn place(&self, bytes: Range<usize>, kind: PageKind, node: u32) -> io::Result<()> {
+        let len = bytes.len();
         let failed = |error| {
             context(
                 format_args!("cannot place {len} bytes on node {node}"),
                 error,
             )
         };
-        mapping.prefer(node).map_err(failed)?;
+        self.prefer(node).map_err(failed)?;
         match kind {
-            PageKind::Thp64k | PageKind::Thp16k => mapping.populate_folios(kind),
-            _ => mapping.populate(mapping.len),
+            PageKind::Thp64k | PageKind::Thp16k => self.populate_folios(bytes.clone(), kind),
+            _ => self.populate_range(bytes.clone()),
         }
         .map_err(failed)?;
-        if mapping.nodes()?.iter().any(|&found| found != node as c_int) {
+        if self
+            .nodes_of(bytes)?
+            .iter()
+            .any(|&found| found != node as c_int)
+        {
             let message = "it has too few free pages of this size";
             return Err(failed(io::Error::new(io::ErrorKind::OutOfMemory, message)));
         }
-        Ok(mapping)
+        Ok(())
     }
 
     /// As [`Mapping::new`], with a policy that deals the pages to `nodes` in turn, by address.
@@ -167,10 +187,10 @@ impl Mapping {
         self.advise_range(bytes, libc::MADV_POPULATE_WRITE)
     }
 
-    /// For a new mapping.
-    fn populate_folios(&self, kind: PageKind) -> io::Result<()> {
+    /// For absent pages.
+    fn populate_folios(&self, bytes: Range<usize>, kind: PageKind) -> io::Result<()> {
         let size = kind.size();
-        for offset in (0..self.len).step_by(size) {
+        for offset in bytes.clone().step_by(size) {
             // In a VMA of its own, a fault takes no larger folio.
             let folio = || offset..offset + size;
             self.advise_range(folio(), libc::MADV_HUGEPAGE)?;
@@ -178,7 +198,7 @@ impl Mapping {
             // This joins the VMAs again, and keeps khugepaged away.
             self.advise_range(folio(), libc::MADV_NOHUGEPAGE)?;
         }
-        if self.nodes()?.iter().any(|&node| node < 0) {
+        if self.nodes_of(bytes)?.iter().any(|&node| node < 0) {
             return Err(io::Error::other(format!(
                 "the kernel gave pages that are not of {} KiB; see {}",
                 size >> 10,
@@ -226,6 +246,10 @@ impl Mapping {
     /// [`locate`] for all of [`Mapping::pages`].
     pub fn nodes(&self) -> io::Result<Vec<c_int>> {
         locate(&self.pages())
+    }
+
+    fn nodes_of(&self, bytes: Range<usize>) -> io::Result<Vec<c_int>> {
+        locate(&self.pages()[bytes.start / PAGE_SIZE..bytes.end / PAGE_SIZE])
     }
 
     /// How many of the bytes are now in transparent huge pages.
