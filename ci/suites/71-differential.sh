@@ -26,10 +26,26 @@ sabotage_is_caught() {
 		$program --family aimed --sabotage recopy 2>&1 | grep 'too many copies'"
 }
 
+# trade SEED COMPARED AIMED: so many cases of the two families, between full nodes.
+trade() {
+	ci/guest.sh "$program --exchange --seed $1 --cases $2 --keep-going &&
+		$program --exchange --family aimed --seed $1 --cases $3 --keep-going"
+}
+
+no_exchange_is_caught() {
+	ci/guest.sh "$program --exchange --sabotage no-exchange 2>&1 | grep 'direct reclaims under EXCHANGE' &&
+		$program --exchange --family aimed --sabotage no-exchange --cases 20 --keep-going >/tmp/log 2>&1
+		grep -m1 'no trade' /tmp/log && grep -m1 'too many reclaims' /tmp/log"
+}
+
 if [ "${1:-}" = on_debug ]; then
 	# KASAN's shadow takes 256 MiB of node 0.
 	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "differential: debug kernel" compare --seed 2000 --cases 8
 	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "differential: the rules, on the debug kernel" follow_rules 2000 15 3
+	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "differential: trades, on the debug kernel" trade 2000 2 10
+	# These two are on the test kernel, and too slow for its suite.
+	check "differential: trades end as move_pages does with room, and follow the rules" trade 1000 50 200
+	check "differential: a call that doesn't trade is caught" no_exchange_is_caught
 	exit "$failures"
 fi
 
@@ -37,5 +53,6 @@ TOPOLOGY=sparse check "differential: ten nodes, one without memory" compare --ca
 check "differential: tiered nodes, every status and kind of memory" compare --seed 1000 --cases 50
 check "differential: ends of rounds, aliases, holes, passing references and a full node" follow_rules 1 200 50
 check "differential: the end of a round in a tmpfs huge page that is mapped unaligned" compare --family aimed --seed 365 --cases 1
+check "differential: trades between full nodes" compare --family aimed --exchange --cases 20 --keep-going
 check "differential: a misplaced page, an untrue status and extra copies are caught" sabotage_is_caught
 [ "$failures" -eq 0 ]

@@ -25,14 +25,14 @@ fn reference(page: usize, node: i32) -> i32 {
 }
 
 /// What one `move_pages` call for each entry does to a space.
-struct Reference {
+pub struct Reference {
     start: Vec<i32>,
     status: Vec<i32>,
     end: Vec<i32>,
 }
 
 impl Reference {
-    fn of(space: &Space, request: &Request) -> Self {
+    pub fn of(space: &Space, request: &Request) -> Self {
         let start = space.locations();
         let status = request
             .entries()
@@ -117,8 +117,8 @@ fn entries_of_folio(area: &Area, page: usize, request: &Request) -> String {
 }
 
 pub struct Compared<'a> {
-    case: Case<'a>,
-    coverage: Coverage,
+    pub case: Case<'a>,
+    pub coverage: Coverage,
     _pools: Vec<Pool>,
     _large_folios: Knob,
 }
@@ -181,7 +181,7 @@ impl Case<'_> {
             .map_err(|error| explain(&request, error))
     }
 
-    fn compare(
+    pub fn compare(
         &self,
         space: &Space,
         request: &Request,
@@ -192,9 +192,14 @@ impl Case<'_> {
         if space.locations() != due.start {
             return Err("the two spaces were built differently".into());
         }
-        let sabotage = self.sabotage.filter(|&kind| kind == Sabotage::Misplace);
+        let sabotage = self
+            .sabotage
+            .filter(|kind| matches!(kind, Sabotage::Misplace | Sabotage::NoExchange));
         let (status, cost) = Cost::of(|| send(request, allowed, sabotage));
         let status = status?;
+        if request.flags & call::EXCHANGE != 0 && cost.reclaims > 0 {
+            return Err(format!("{} direct reclaims under EXCHANGE", cost.reclaims));
+        }
         let folios = Folios::new(space, request, allowed);
 
         let outvotable = outvotable(&folios);

@@ -5,6 +5,8 @@
 //! third copy among the nodes. Both must report the truth, and copy nothing more than twice.
 //!
 //! The [`aimed`] cases have no such reference, and are held against the rules alone.
+//!
+//! With `--exchange`, both kinds of case trade between two full [`tiers`].
 
 mod aimed;
 mod compare;
@@ -12,6 +14,8 @@ mod coverage;
 mod request;
 mod send;
 mod space;
+mod tiers;
+mod trade;
 mod truth;
 
 use aimed::Aimed;
@@ -23,6 +27,8 @@ use move_pages2_test_support::knob::{self, Knob};
 use move_pages2_test_support::{cgroup::Cgroup, in_guest};
 use send::Sabotage;
 use std::{error::Error, process::ExitCode};
+use tiers::Tiers;
+use trade::Traded;
 
 /// Compares move_pages2 with one move_pages call for each entry, on random address spaces.
 ///
@@ -39,6 +45,9 @@ struct Options {
     /// The number of cases. From 50 on, or 200 if aimed, they must also cover all that their family is meant to
     #[arg(long, default_value_t = 100, value_parser = value_parser!(u64).range(1..))]
     cases: u64,
+    /// Make every call with EXCHANGE, while the last two nodes are full. move_pages gets room
+    #[arg(long)]
+    exchange: bool,
     /// Report a case that fails, and go on with the next
     #[arg(long)]
     keep_going: bool,
@@ -61,7 +70,13 @@ trait Family {
     fn run(&mut self, seed: u64) -> Result<(), String>;
     /// What the cases so far have met, and what they should have met and didn't.
     fn coverage(&self) -> (String, Vec<String>);
+    fn tiers(&self) -> Option<&Tiers> {
+        None
+    }
 }
+
+/// So many cases between full tiers must have traded.
+const CASES_FOR_A_TRADE: u64 = 10;
 
 type Outcome = Result<(), Box<dyn Error>>;
 
@@ -84,7 +99,9 @@ fn run_cases(options: &Options, mut family: impl Family) -> Outcome {
         let seed = options.seed.wrapping_add(done);
         if let Err(error) = family.run(seed) {
             let name = name.get_name();
-            let error = format!("{error}\nrepeat it with --family {name} --seed {seed} --cases 1");
+            let flag = if options.exchange { " --exchange" } else { "" };
+            let error =
+                format!("{error}\nrepeat it with --family {name}{flag} --seed {seed} --cases 1");
             if !options.keep_going {
                 return Err(error.into());
             }
@@ -92,12 +109,19 @@ fn run_cases(options: &Options, mut family: impl Family) -> Outcome {
             failed += 1;
         }
     }
-    let (met, gaps) = family.coverage();
+    let (met, mut gaps) = family.coverage();
     println!("{met}");
+    if options.cases < options.family.cases_for_coverage() {
+        gaps.clear();
+    }
+    if let Some(tiers) = family.tiers() {
+        println!("{tiers}");
+        gaps.extend(tiers.gaps().filter(|_| options.cases >= CASES_FOR_A_TRADE));
+    }
     if failed > 0 {
         return Err(format!("{failed} of {} cases failed", options.cases).into());
     }
-    if options.cases >= options.family.cases_for_coverage() && !gaps.is_empty() {
+    if !gaps.is_empty() {
         return Err(format!("no case covered: {}", gaps.join("; ")).into());
     }
     println!("{} cases agree", options.cases);
@@ -128,8 +152,13 @@ fn run(options: &Options) -> Outcome {
     pin_thread(cpus[0])?;
 
     if options.family != FamilyName::Compared {
-        let fills_a_node = options.family == FamilyName::Full;
-        return run_cases(options, Aimed::new(nodes, cpus, sabotage, fills_a_node)?);
+        let full_nodes = match (options.family, options.exchange) {
+            (FamilyName::Full, true) => return Err("--family full takes no --exchange".into()),
+            (FamilyName::Full, false) => 1,
+            (_, true) => 2,
+            (_, false) => 0,
+        };
+        return run_cases(options, Aimed::new(nodes, cpus, sabotage, full_nodes)?);
     }
     let _swap = Swap::on(SLOW_DISK, 64);
     let disk = &Ext4::on(DISK, 64);
@@ -143,7 +172,10 @@ fn run(options: &Options) -> Outcome {
         cgroup,
         sabotage,
     };
-    run_cases(options, Compared::new(case))
+    match options.exchange {
+        true => run_cases(options, Traded::new(case)?),
+        false => run_cases(options, Compared::new(case)),
+    }
 }
 
 fn main() -> ExitCode {

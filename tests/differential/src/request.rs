@@ -7,6 +7,7 @@ use std::{fmt, slice::Iter};
 
 /// The kernel reads at least this many entries at a time.
 pub const ROUND: usize = 4096;
+const EXCHANGE_ROUND: usize = 8192;
 const DEFAULT_BATCH: usize = 512;
 const MOST_BATCH: usize = 65_536;
 const MOST_LIVE_BATCH: usize = 512;
@@ -32,7 +33,7 @@ pub fn flag(is_set: bool, value: i32) -> i32 {
     i32::from(is_set) * value
 }
 
-fn odd_address(rng: &mut Rng) -> usize {
+pub fn odd_address(rng: &mut Rng) -> usize {
     // SAFETY: `getauxval` has no preconditions.
     let vdso = unsafe { libc::getauxval(libc::AT_SYSINFO_EHDR) } as usize;
     // The page below the vDSO is a mapping that can't be migrated.
@@ -94,7 +95,7 @@ impl Request {
             pages,
             nodes,
             mode: call::ALL_MODES[rng.usize(..4)],
-            flags: flag(rng.bool(), call::LIVE),
+            flags: flag(rng.bool(), call::LIVE) | flag(rng.u8(..4) == 0, call::EXCHANGE),
             batch: rng.i32(0..=1 << bits),
         }
     }
@@ -107,7 +108,7 @@ impl Request {
             pages: Vec::new(),
             nodes: Vec::new(),
             mode: call::ALL_MODES[rng.usize(..4)],
-            flags: flag(rng.bool(), call::LIVE),
+            flags: flag(rng.bool(), call::LIVE) | flag(rng.u8(..4) == 0, call::EXCHANGE),
             batch: if rng.bool() {
                 0
             } else {
@@ -160,7 +161,11 @@ impl Request {
             0 => MOST_BATCH,
             _ => MOST_LIVE_BATCH,
         };
-        [asked, asked.min(most)].map(|batch| ROUND.next_multiple_of(batch).max(2 * batch))
+        let least = match self.flags & call::EXCHANGE {
+            0 => ROUND,
+            _ => EXCHANGE_ROUND,
+        };
+        [asked, asked.min(most)].map(|batch| least.next_multiple_of(batch).max(2 * batch))
     }
 
     pub fn round_len(&self) -> usize {

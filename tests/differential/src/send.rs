@@ -1,6 +1,6 @@
 //! Making the call under test, and counting what it costs.
 
-use crate::request::Request;
+use crate::request::{flag, Request};
 use move_pages2_test_support::{call, knob};
 
 /// A fault to commit after `move_pages2`, as if it were that call's.
@@ -12,6 +12,8 @@ pub enum Sabotage {
     Untrue,
     /// Move every page elsewhere and back, twice
     Recopy,
+    /// Leave EXCHANGE out of the call itself
+    NoExchange,
 }
 
 /// What the whole system has done, by `/proc/vmstat`.
@@ -53,10 +55,11 @@ pub fn send(
     allowed: &[i32],
     sabotage: Option<Sabotage>,
 ) -> Result<Vec<i32>, String> {
+    let left_out = flag(sabotage == Some(Sabotage::NoExchange), call::EXCHANGE);
     let call::Outcome { returned, status } = call::move_pages2(
         &request.pages,
         &request.nodes,
-        request.mode_and_flags(),
+        request.mode_and_flags() & !left_out,
         request.batch,
     );
     let failed = status.iter().filter(|&&status| status < 0).count();
@@ -66,7 +69,7 @@ pub fn send(
         ));
     }
 
-    if let Some(sabotage) = sabotage {
+    if let Some(sabotage) = sabotage.filter(|_| left_out == 0) {
         let placed = request
             .pages
             .iter()

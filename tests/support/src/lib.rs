@@ -15,6 +15,7 @@ pub mod pattern;
 pub mod pin;
 pub mod poison;
 pub mod process;
+pub mod trades;
 
 use std::fmt::Display;
 use std::io;

@@ -5,6 +5,7 @@ use super::layout::{Folio, Layout};
 use super::scene::{Page, Scene, ADDRESSES};
 use super::{chance, pick, Aim};
 use crate::request::{flag, Request, ROUND};
+use crate::tiers::opposite;
 use fastrand::Rng;
 use move_pages2_test_support::{call, PAGE};
 
@@ -17,7 +18,7 @@ pub struct Draw<'a> {
     pub scene: &'a Scene,
     pub layout: &'a Layout,
     pub nodes: &'a [i32],
-    pub full: Option<i32>,
+    pub full: &'a [i32],
 }
 
 impl Draw<'_> {
@@ -32,6 +33,7 @@ impl Draw<'_> {
         self.repeat(&mut entries, palette);
 
         let mut request = self.settings();
+        self.choose_exchange(&mut request);
         for ((page, view), node) in entries {
             let address = self.scene.address(page, view);
             request.pages.push(address + self.rng.usize(..PAGE));
@@ -100,15 +102,14 @@ impl Draw<'_> {
         pages.into_iter().map(name).collect()
     }
 
-    /// Two different targets, often with the node of `focus` or the full one, and any third.
+    /// Two different targets, often with the node of `focus` or the full ones, and any third.
     fn palette(&mut self, focus: Page) -> [i32; 3] {
         let mut nodes = self.nodes.to_vec();
         self.rng.shuffle(&mut nodes);
         let favourite = self.layout.node(focus).filter(|_| self.rng.u8(..3) == 0);
-        for first in [favourite, self.full] {
-            nodes.sort_by_key(|&node| Some(node) != first);
-        }
-        if self.full.is_none() {
+        nodes.sort_by_key(|&node| Some(node) != favourite);
+        nodes.sort_by_key(|node| !self.full.contains(node));
+        if self.full.len() != 1 {
             self.rng.shuffle(&mut nodes[..2]);
         }
         let third = match self.rng.u8(..4) {
@@ -129,6 +130,10 @@ impl Draw<'_> {
         }
         use Rule::*;
 
+        if self.full.len() == 2 && self.rng.u8(..3) > 0 {
+            let across = |&(page, _): &Name| opposite(self.full, self.layout.node(page)?);
+            return Vec::from_iter(names.iter().map(|name| across(name).unwrap_or(palette[0])));
+        }
         let rules: &[_] = match self.aim {
             Aim::Nests => &[ChangeAtPivot, ChangeAtPivot, ChangeAtPivot, ByFolio, Runs],
             Aim::Holds | Aim::Full => &[One, One, One, ByFolio, ByFolio, InTurns, Runs],
@@ -193,6 +198,15 @@ impl Draw<'_> {
                 | flag(populates, call::POPULATE)
                 | flag(rng.u8(..3) == 0, call::LIVE),
             batch: pick(rng, &batches),
+        }
+    }
+
+    /// Always between two full nodes, and else in a quarter of the calls that don't populate. It
+    /// draws from a copy of the generator, since a suite relies on what one seed gives.
+    fn choose_exchange(&self, request: &mut Request) {
+        let may_have_it = request.flags & call::POPULATE == 0;
+        if self.full.len() == 2 || (may_have_it && self.rng.clone().u8(..4) == 0) {
+            request.flags = request.flags & !call::POPULATE | call::EXCHANGE;
         }
     }
 

@@ -1,5 +1,5 @@
 //! Cases that aim at what `move_pages` can't vouch for: the ends of rounds, pages with several
-//! addresses, folios with holes, references that end in mid-call, and a full node.
+//! addresses, folios with holes, references that end in mid-call, and full nodes.
 //!
 //! A seed decides a scene and a few requests. Each call is held against the rules of the reference,
 //! given what the page tables and page flags say before it and after it.
@@ -11,8 +11,10 @@ mod record;
 mod rules;
 mod scene;
 mod seen;
+mod vacancies;
 
 use crate::send::{send, Cost, Sabotage};
+use crate::tiers::Tiers;
 use crate::Family;
 use draw::Draw;
 use fastrand::Rng;
@@ -90,6 +92,9 @@ pub struct Aimed<'a> {
     ballast: Option<Ballast>,
     /// Huge pages of that node, which some cases free.
     spares: Vec<Mapping>,
+    /// Instead, the last two nodes hold the scenes and are full during the calls.
+    tiers: Option<Tiers>,
+    full: &'a [i32],
     seen: Seen,
     _pools: Vec<Pool>,
     _folios: (Vec<Knob>, Mapping),
@@ -100,32 +105,30 @@ impl<'a> Aimed<'a> {
         nodes: &'a [i32],
         cpus: &'a [u32],
         sabotage: Option<Sabotage>,
-        fills_a_node: bool,
+        full_nodes: usize,
     ) -> io::Result<Self> {
-        let (roomy, full) = nodes.split_at(nodes.len() - usize::from(fills_a_node));
+        let (pooled, last) = nodes.split_at(nodes.len() - usize::from(full_nodes == 1));
         let pool = |&node| Pool::new(node, scene::MOST_HUGETLB);
         let spare = |&node| Mapping::on_node(HUGE_PAGE, PageKind::Thp, node as u32);
-        let spares = full.iter().cycle().take(SPARES).map(spare);
+        let spares = last.iter().cycle().take(SPARES).map(spare);
         let fill = |&node| Ballast::fill(node as u32);
         Ok(Self {
             nodes,
             cpus: &cpus[..cpus.len().min(2)],
             sabotage,
-            seen: Seen::new(fills_a_node),
+            seen: Seen::new(full_nodes),
             _folios: control_folios()?,
-            _pools: roomy.iter().map(pool).collect(),
+            _pools: pooled.iter().map(pool).collect(),
             spares: spares.collect::<Result<_, _>>()?,
-            ballast: full.first().map(fill).transpose()?,
+            ballast: last.first().map(fill).transpose()?,
+            tiers: (full_nodes == 2).then(|| Tiers::new(nodes)).transpose()?,
+            full: &nodes[nodes.len() - full_nodes..],
         })
-    }
-
-    fn full(&self) -> Option<i32> {
-        self.ballast.as_ref().and(self.nodes.last().copied())
     }
 
     /// Returns the rules that the call broke.
     fn call(&mut self, rng: &mut Rng, aim: Aim, scene: &mut Scene) -> Result<(), String> {
-        let (nodes, full, before) = (self.nodes, self.full(), &Layout::of(scene));
+        let (nodes, full, before) = (self.nodes, self.full, &Layout::of(scene));
         let layout = before;
         let request = &Draw {
             rng,
@@ -192,9 +195,11 @@ impl<'a> Aimed<'a> {
 impl Family for Aimed<'_> {
     fn run(&mut self, seed: u64) -> Result<(), String> {
         let rng = &mut Rng::with_seed(seed);
-        let (aim, homes) = match self.full() {
-            Some(_) => (Aim::Full, &self.nodes[..self.nodes.len() - 1]),
-            None => (WITH_ROOM[seed as usize % WITH_ROOM.len()], self.nodes),
+        let in_turn = WITH_ROOM[seed as usize % WITH_ROOM.len()];
+        let (aim, homes) = match self.full.len() {
+            0 => (in_turn, self.nodes),
+            1 => (Aim::Full, &self.nodes[..self.nodes.len() - 1]),
+            _ => (pick(rng, &[in_turn, in_turn, Aim::Full]), self.full),
         };
         let mut scene = Scene::build(rng, aim, homes);
         if let Some(ballast) = &self.ballast {
@@ -204,14 +209,25 @@ impl Family for Aimed<'_> {
             self.spares
                 .truncate(self.spares.len().saturating_sub(freed));
         }
+        let filled = self.tiers.as_ref().map(Tiers::fill).transpose()?;
+        if filled.is_some() && aim == Aim::Gaps {
+            // The reclaim that filling causes has split the folios that had gaps.
+            scene.add_gaps(rng);
+        }
         // Timing decides how a call ends, so each has a generator of its own.
         (1..=CALLS).try_for_each(|call| {
             let outcome = self.call(&mut rng.fork(), aim, &mut scene);
             outcome.map_err(|error| format!("call {call}: {error}"))
-        })
+        })?;
+        let tiers = self.tiers.as_mut().zip(filled);
+        tiers.map_or(Ok(()), |(tiers, filled)| tiers.empty(filled))
     }
 
     fn coverage(&self) -> (String, Vec<String>) {
         (self.seen.to_string(), self.seen.gaps())
+    }
+
+    fn tiers(&self) -> Option<&Tiers> {
+        self.tiers.as_ref()
     }
 }

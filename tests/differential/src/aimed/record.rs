@@ -5,14 +5,15 @@ use super::layout::{Folio, Layout, Mapped};
 use super::scene::{Object, Page, Scene, HUGE};
 use crate::{request::Request, send::Cost};
 use libc::{EFAULT, ENOENT};
+use move_pages2_test_support::call::EXCHANGE;
 use std::collections::BTreeMap;
 
 pub struct Record<'a> {
     pub scene: &'a Scene,
     pub request: &'a Request,
-    /// The nodes with memory, and the one among them that has no room.
+    /// The nodes with memory, and those among them that have no room.
     pub nodes: &'a [i32],
-    pub full: Option<i32>,
+    pub full: &'a [i32],
     pub holds: &'a Holds,
     pub before: &'a Layout,
     pub after: &'a Layout,
@@ -108,6 +109,11 @@ impl<'a> Record<'a> {
         self.request.flags & flag != 0
     }
 
+    /// Whether a folio may be split for lack of room on `target`.
+    pub fn splits_for(&self, target: i32) -> bool {
+        self.full.contains(&target) && !self.has_flag(EXCHANGE)
+    }
+
     /// From the last to the first.
     fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
         // For each base page, the targets of the later entries that found it.
@@ -128,7 +134,7 @@ impl<'a> Record<'a> {
                 overridden: *targets & !(1 << target) != 0,
             };
             // A split for lack of room drops a zero-filled page that the entry did find.
-            let dropped_it = Some(target) == self.full
+            let dropped_it = self.splits_for(target)
                 && (entry.status, entry.after) == (-EFAULT, Mapped::ZeroPage)
                 && entry.before != Mapped::ZeroPage;
             *targets |= u64::from(entry.found_a_page() || dropped_it) << target;

@@ -2,8 +2,9 @@
 
 use super::layout::Mapped;
 use super::record::{Entry, Group, Record};
+use super::vacancies;
 use libc::{EACCES, EBUSY, EFAULT, ENODEV, ENOENT, ENOMEM, EXDEV};
-use move_pages2_test_support::call::{POPULATE, SHARED, SYNC_NO_COPY};
+use move_pages2_test_support::call::{EXCHANGE, POPULATE, SHARED, SYNC_NO_COPY};
 use move_pages2_test_support::pattern::Contents;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,7 +15,7 @@ const MOST_RECLAIMS: usize = 150;
 
 pub type Rule = fn(&Record, &[Group]) -> Option<String>;
 
-pub const RULES: [(&str, Rule); 11] = [
+pub const RULES: [(&str, Rule); 13] = [
     ("wrong status of a bad entry", bad_entries_fail),
     ("untrue status", statuses_are_true),
     ("failure without a cause", failures_have_causes),
@@ -26,6 +27,8 @@ pub const RULES: [(&str, Rule); 11] = [
     ("too many copies", copies_are_bounded),
     ("too many attempts", attempts_are_bounded),
     ("too many reclaims", reclaims_are_bounded),
+    ("vacated room not used", vacancies::vacated_room_is_used),
+    ("no trade", vacancies::opposite_folios_trade),
 ];
 
 fn first_entry(
@@ -75,13 +78,13 @@ fn failures_have_causes(record: &Record, groups: &[Group]) -> Option<String> {
     let populates = record.has_flag(POPULATE);
     first_entry(record, groups, |group, entry| {
         let has_aliases = group.object.views.len() > 1;
-        let lacks_room = || group.entries.iter().any(|e| Some(e.target) == record.full);
+        let lacks_room = || group.entries.iter().any(|e| record.splits_for(e.target));
         let was_mapped_late = entry.before == Mapped::Nothing && entry.after != Mapped::Nothing;
         let has_cause = match -entry.status {
             ..=0 => true,
             EACCES => has_aliases && !record.has_flag(SHARED),
             EBUSY => group.is_held || (was_mapped_late && !populates),
-            ENOMEM => Some(entry.target) == record.full,
+            ENOMEM => record.full.contains(&entry.target),
             EXDEV => may_be_outvoted(group, entry),
             ENOENT | EFAULT if populates => false,
             // A split unmaps a file's folio from the views that its round doesn't name, and one for
@@ -125,11 +128,12 @@ fn a_folio_has_one_outcome(record: &Record, groups: &[Group]) -> Option<String> 
     })
 }
 
-/// A folio that is mapped in full stays whole if it has one target, and that has room.
+/// A folio that is mapped in full stays whole if it has one target, and that has room. Under
+/// `EXCHANGE` it needs none.
 fn folios_stay_whole(record: &Record, groups: &[Group]) -> Option<String> {
     let group = groups.iter().find(|group| {
-        let has_room = |target| Some(target) != record.full;
-        group.is_split && !group.is_partial && group.only_target().is_some_and(has_room)
+        let keeps_it = |target| !record.splits_for(target);
+        group.is_split && !group.is_partial && group.only_target().is_some_and(keeps_it)
     })?;
     Some(record.describe(group, &group.entries[0]))
 }
@@ -223,10 +227,13 @@ fn attempts_are_bounded(record: &Record, groups: &[Group]) -> Option<String> {
 /// pages from a CPU's own list and refuses all larger folios. Then each folio that arrives in pieces,
 /// and each fault that falls back to a base page, has paid for a refusal too.
 fn reclaims_are_bounded(record: &Record, groups: &[Group]) -> Option<String> {
+    if record.has_flag(EXCHANGE) {
+        return at_most(record.cost.reclaims, 0, "direct reclaims");
+    }
     let fallbacks = groups.iter().map(|group| {
         let arrived = group.entries.iter().filter(|entry| {
             let is_base_page = matches!(entry.after, Mapped::Folio(folio, _) if folio.size == 1);
-            is_base_page && Some(entry.status) == record.full
+            is_base_page && record.full.contains(&entry.status)
         });
         match group.folio {
             Some(_) => usize::from(group.is_split && arrived.count() > 0),

@@ -175,7 +175,8 @@ impl Object {
         let sparseness = pick(rng, &[1, 2, 64, 64]);
         let mut home = pick(rng, homes);
         for range in ranges {
-            if rng.u8(..4) == 0 {
+            // Between two nodes, folios should be able to trade.
+            if rng.u8(..4) == 0 || homes.len() == 2 {
                 home = pick(rng, homes);
             }
             let surely = rng.usize(range.clone());
@@ -299,6 +300,11 @@ impl Scene {
         Self {
             objects: objects.collect(),
         }
+    }
+
+    pub fn add_gaps(&mut self, rng: &mut Rng) {
+        let divisible = self.objects.iter_mut().filter(|each| !each.is_hugetlb());
+        divisible.for_each(|object| object.drop_some(rng));
     }
 
     /// The page at `address`, and the number of the view that maps it there.

@@ -2,9 +2,10 @@
 
 use super::layout::Mapped;
 use super::record::{Group, Record};
-use super::scene::HUGE;
+use super::scene::{Backing, HUGE};
+use super::vacancies::has_traded;
 use libc::{EBUSY, ENOMEM, EXDEV};
-use move_pages2_test_support::call::POPULATE;
+use move_pages2_test_support::call::{EXCHANGE, POPULATE, SYNC_NO_COPY};
 use std::fmt;
 
 type Situation = (&'static str, fn(&Record, &Group) -> bool);
@@ -15,6 +16,11 @@ fn gives(group: &Group, errno: i32) -> bool {
 
 fn is_large(group: &Group) -> bool {
     group.folio.is_some_and(|folio| folio.size > 1)
+}
+
+fn has_moved(record: &Record, group: &Group) -> bool {
+    let page = group.entries[0].page;
+    record.before.node(page) != record.after.node(page)
 }
 
 fn is_cut_and_divided(record: &Record, group: &Group) -> bool {
@@ -53,6 +59,9 @@ const WITH_ROOM: &[Situation] = &[
             .any(|entry| entry.before == Mapped::Nothing);
         group.is_split && !group.object.is_private() && has_absent
     }),
+    ("moved under EXCHANGE", |record, group| {
+        record.has_flag(EXCHANGE) && has_moved(record, group)
+    }),
     ("absent, and populated", |_, group| {
         group.folio.is_none() && group.entries[0].is_on_target()
     }),
@@ -60,8 +69,7 @@ const WITH_ROOM: &[Situation] = &[
         is_large(group) && gives(group, EBUSY)
     }),
     ("large, and moved after its hold ended", |record, group| {
-        let page = group.entries[0].page;
-        is_large(group) && group.is_held && record.before.node(page) != record.after.node(page)
+        is_large(group) && group.is_held && has_moved(record, group)
     }),
 ];
 
@@ -82,14 +90,55 @@ const WITHOUT_ROOM: &[Situation] = &[
     ("absent, and refused", |_, group| {
         group.folio.is_none() && gives(group, ENOMEM)
     }),
+    ("refused under EXCHANGE", |record, group| {
+        record.has_flag(EXCHANGE) && gives(group, ENOMEM)
+    }),
+];
+
+fn is_anonymous(group: &Group) -> bool {
+    group.object.backing == Backing::Anonymous
+}
+
+const BETWEEN_TIERS: &[Situation] = &[
+    ("small, and traded", |record, group| {
+        is_anonymous(group) && group.size() == 1 && has_traded(record, group)
+    }),
+    ("large, and traded", |record, group| {
+        is_large(group) && group.size() < HUGE && has_traded(record, group)
+    }),
+    ("transparent huge, and traded", |record, group| {
+        is_anonymous(group) && group.size() == HUGE && has_traded(record, group)
+    }),
+    ("of tmpfs, and traded", |record, group| {
+        group.object.backing == Backing::Tmpfs && has_traded(record, group)
+    }),
+    ("private hugetlb, and traded", |record, group| {
+        group.object.backing == Backing::PrivateHugetlb && has_traded(record, group)
+    }),
+    ("shared hugetlb, and traded", |record, group| {
+        group.object.backing == Backing::SharedHugetlb && has_traded(record, group)
+    }),
+    ("with several views, and traded", |record, group| {
+        group.object.views.len() > 1 && has_traded(record, group)
+    }),
+    ("traded in mode 3", |record, group| {
+        record.request.mode == SYNC_NO_COPY && has_traded(record, group)
+    }),
+    ("traded after its hold ended", |record, group| {
+        group.is_held && has_traded(record, group)
+    }),
+    ("held too long", |_, group| gives(group, EBUSY)),
+    ("partly mapped", |_, group| group.is_partial),
+    ("cut by a round", |_, group| group.rounds > 1),
+    ("refused", |_, group| gives(group, ENOMEM)),
 ];
 
 /// How many folios were in each situation.
 pub struct Seen(Vec<(Situation, usize)>);
 
 impl Seen {
-    pub fn new(has_full_node: bool) -> Self {
-        let situations = [WITH_ROOM, WITHOUT_ROOM][usize::from(has_full_node)];
+    pub fn new(full_nodes: usize) -> Self {
+        let situations = [WITH_ROOM, WITHOUT_ROOM, BETWEEN_TIERS][full_nodes];
         Self(situations.iter().map(|&each| (each, 0)).collect())
     }
 
