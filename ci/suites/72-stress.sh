@@ -17,6 +17,12 @@ if [ "${1:-}" = on_debug ]; then
 	# KASAN's shadow takes 256 MiB of node 0.
 	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "stress: plain settings" stress --seconds 36 --settings plain
 	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "stress: distro settings" stress --seconds 36 --settings distro --seed 2
+	IMAGE=$DEBUG_IMAGE NODE_MB=512 check "stress: trades between full nodes" stress --seconds 36 --exchange --seed 4
+	# These are on the test kernel, and too slow for its suite.
+	check "stress: trades, with distro settings" stress --seconds 10 --exchange --settings distro --seed 5
+	caught room "never borrowed a frame" --exchange
+	caught charge "cgroup is still charged: anon"
+	caught miscount "counts .* anonymous pages of node .*, and there are"
 	exit "$failures"
 fi
 

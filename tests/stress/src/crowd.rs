@@ -3,10 +3,16 @@
 //!
 //! Each thread has a lane: two words, far apart, of every watched page. Mode 3 may zero a private
 //! page at any moment of its call, so a lane holds its last value or, after such a call, zeroes.
+//!
+//! Between full tiers there is twice the memory, half on each, and every call trades it.
 
 use crate::actors::checked_call_in;
+use crate::books::{anonymous_folios, pool_sizes};
+use crate::filler::Filler;
+use crate::setup::Setup;
 use crate::tally::{Event, Tally};
-use crate::{worker, Options, Sabotage};
+use crate::tiers::Tiers;
+use crate::{worker, Outcome, Sabotage};
 use fastrand::Rng;
 use move_pages2_numa::{Mapping, PageKind};
 use move_pages2_test_support::call::{self, ALL_MODES, COPYING_MODES, SYNC_NO_COPY};
@@ -66,9 +72,7 @@ const PRIZES: [Prize; 6] = [
 
 struct Crowd<'a> {
     prize: &'a Prize,
-    options: &'a Options,
-    nodes: &'a [i32],
-    tally: &'a Tally,
+    setup: Setup<'a>,
     pages: Vec<usize>,
     modes: [AtomicI32; MOVERS],
     /// The calls that may zero a page.
@@ -109,7 +113,7 @@ impl Crowd<'_> {
             version,
             discards_ended,
         };
-        if self.options.sabotage == Some(Sabotage::CrowdWrite) && version > 1 {
+        if self.setup.options.sabotage == Some(Sabotage::CrowdWrite) && version > 1 {
             return written;
         }
         for page in self.watched() {
@@ -134,25 +138,37 @@ impl Crowd<'_> {
                 "a crowded {:?} page holds {early:#x} and {late:#x}, and not {due:#x}",
                 self.prize.kind
             );
-            self.tally.add(Event::CrowdZeroed, is_zeroed.into());
+            self.setup.tally.add(Event::CrowdZeroed, is_zeroed.into());
         }
     }
 
     /// Mostly names every page, without which mode 3 would copy a large folio.
     fn send(&self, rng: &mut Rng, lane: usize, mode: i32, node: i32) {
+        let half = self.prize.bytes / PAGE;
+        let one_of_each = Vec::from_iter(
+            self.pages[rng.usize(..half)..]
+                .iter()
+                .copied()
+                .step_by(half),
+        );
         let pages = match rng.u8(..4) == 0 || self.prize.kind == PageKind::Hugetlb {
-            true => &self.pages[rng.usize(..self.pages.len())..][..1],
-            false => &self.pages[..],
+            true => &one_of_each,
+            false => &self.pages,
         };
         let discards = u64::from(mode == SYNC_NO_COPY && self.prize.kind != PageKind::Shared);
         self.modes[lane].store(mode, SeqCst);
         let is_rival = |other: &AtomicI32| ![IDLE, mode].contains(&other.load(SeqCst));
-        self.tally
+        self.setup
+            .tally
             .add(self.prize.event, self.modes.iter().any(is_rival).into());
         self.discards_begun.fetch_add(discards, SeqCst);
         // Mode 0 doesn't wait, so a caller that insists takes a page the moment that it is let go.
-        let (nodes, start) = (vec![node; pages.len()], Instant::now());
-        while checked_call_in(mode, rng, pages, &nodes)
+        let (flags, nodes) = match self.setup.tiers {
+            Some(tiers) => (call::EXCHANGE, tiers.across(pages, tiers.0[rng.usize(..2)])),
+            None => (0, vec![node; pages.len()]),
+        };
+        let start = Instant::now();
+        while checked_call_in(mode | flags, rng, pages, &nodes)
             .1
             .contains(&-libc::EBUSY)
             && mode == call::ASYNC
@@ -165,7 +181,7 @@ impl Crowd<'_> {
     /// Sends the pages round the nodes.
     fn contend(&self, mut rng: Rng, lane: usize, modes: &[i32]) -> Written {
         let start = Instant::now();
-        let mut nodes = self.nodes.iter().cycle().skip(lane);
+        let mut nodes = self.setup.nodes.iter().cycle().skip(lane);
         let mut written = self.write(lane, 1);
         while start.elapsed() < BOUT {
             let mode = modes[rng.usize(..modes.len())];
@@ -181,7 +197,9 @@ impl Crowd<'_> {
 
     /// Now that nobody contends, the pages move, and hold nothing but the lanes.
     fn check_aftermath(&self, last: &[Written]) {
-        for &node in &self.nodes[..2] {
+        // Pages that left full tiers could not come back for the next bout.
+        let roomy = if self.setup.tiers.is_some() { 0 } else { 2 };
+        for &node in &self.setup.nodes[..roomy] {
             let nodes = vec![node; self.pages.len()];
             wait_until("the crowded pages move again", || {
                 let mode = call::SYNC | call::POPULATE;
@@ -203,7 +221,7 @@ impl Crowd<'_> {
         // Without mode 3, no write may be lost at all. Modes 0 and 3 differ the most.
         let modes: &[i32] = match rng.u8(..4) {
             // Mode 3 would excuse the writes that the sabotage leaves out.
-            _ if self.options.sabotage.is_some() => &COPYING_MODES,
+            _ if self.setup.options.sabotage.is_some() => &COPYING_MODES,
             0 => &COPYING_MODES,
             1 => &ALL_MODES,
             _ => &[call::ASYNC, SYNC_NO_COPY],
@@ -235,19 +253,47 @@ impl Prize {
         memory
     }
 
+    fn memory_between(&self, tiers: Tiers, tally: &Tally) -> Mapping {
+        tally.ask_for_full(false);
+        let memory = Mapping::on_two_nodes(2 * self.bytes, self.kind, tiers.ids()).expect("memory");
+        assert!(memory.is_whole(self.kind).expect("smaps"), "no huge page");
+        tally.ask_for_full(true);
+        memory
+    }
+
+    /// A page that a rival holds at the wrong moment stays on a lender, and loses its place.
+    fn can_trade(&self, memory: &Mapping, tiers: Tiers) -> bool {
+        let found = memory.nodes().expect("a query");
+        tiers.0.iter().all(|tier| found.contains(tier))
+            && memory.is_whole(self.kind).expect("smaps")
+    }
+
     /// Holds bouts for `time`, and until movers have met and mode 3 has had an effect.
-    fn contest(&self, options: &Options, nodes: &[i32], tally: &Tally, time: Duration) {
+    fn contest(&self, setup: Setup, time: Duration) {
+        let Setup {
+            options,
+            nodes,
+            tally,
+            tiers,
+            ..
+        } = setup;
+        let mut memory = None;
         let (start, mut rng) = (Instant::now(), Rng::with_seed(options.seed));
         let zeroed_before = tally.get(Event::CrowdZeroed);
         let was_zeroed =
             || self.kind == PageKind::Shared || tally.get(Event::CrowdZeroed) > zeroed_before;
         while start.elapsed() < time || tally.get(self.event) == 0 || !was_zeroed() {
-            let memory = self.memory(nodes[rng.usize(..nodes.len())]);
+            // To fill the tiers takes long, so their memory serves for as long as it can trade.
+            let is_used_up =
+                |old: &mut Mapping| !tiers.is_some_and(|tiers| self.can_trade(old, tiers));
+            memory.take_if(is_used_up);
+            let memory = memory.get_or_insert_with(|| match tiers {
+                Some(tiers) => self.memory_between(tiers, tally),
+                None => self.memory(nodes[rng.usize(..nodes.len())]),
+            });
             let crowd = Crowd {
                 prize: self,
-                options,
-                nodes,
-                tally,
+                setup,
                 pages: memory.pages().into_iter().map(|page| page as _).collect(),
                 modes: [IDLE; MOVERS].map(AtomicI32::new),
                 discards_begun: 0.into(),
@@ -259,22 +305,36 @@ impl Prize {
 }
 
 /// Contends over each kind of page, for about a third of the run's time in all.
-pub fn run(options: &Options, nodes: &[i32], tally: &Tally) -> Result<(), String> {
+pub fn run(setup: Setup, filler: &mut Filler) -> Outcome {
+    let Setup {
+        options,
+        nodes,
+        tiers,
+        ..
+    } = setup;
     let _large_folios = Knob::set(knob::THP_64K, "madvise");
     let share = Duration::from_secs(options.seconds) / 3 / PRIZES.len() as u32;
     for prize in &PRIZES {
-        let pool = |&node| Pool::new(node, prize.pools[usize::from(node != nodes[0])]);
+        let pool = |&node| {
+            let pages = prize.pools[usize::from(node != nodes[0])];
+            let holds_one = prize.kind == PageKind::Hugetlb
+                && tiers.is_some_and(|tiers| tiers.0.contains(&node));
+            Pool::new(node, if holds_one { 1 } else { pages })
+        };
         let pools = Vec::from_iter(nodes.iter().map(pool));
         let counts = || {
             let sum = |count: fn(&Pool) -> u64| pools.iter().map(count).sum::<u64>();
             [sum(Pool::total), sum(Pool::free)]
         };
         let (before, start) = (counts(), Instant::now());
-        let time = share.max(prize.least_time);
+        let (sizes, borrowed) = (pool_sizes(nodes), setup.tally.get(Event::Borrowed));
+        let huge_folios = anonymous_folios(HUGE_PAGE);
+        let time = share.max(prize.least_time / if tiers.is_some() { 6 } else { 1 });
         let mut child = Child::fork(|| {
             worker::exit_on_panic();
+            setup.cgroup.enter();
             become_nobody();
-            prize.contest(options, nodes, tally, time);
+            prize.contest(setup, time);
         });
         while child.poll().is_none() {
             if start.elapsed() > time + Duration::from_secs(options.patience.max(60)) {
@@ -282,17 +342,27 @@ pub fn run(options: &Options, nodes: &[i32], tally: &Tally) -> Result<(), String
                 eprintln!("error: a crowd on {:?} pages hung", prize.kind);
                 return Err("a crowd hung".into());
             }
+            filler.tend()?;
             thread::sleep(Duration::from_millis(20));
         }
+        setup.tally.wants_full.store(false, SeqCst);
+        filler.tend()?;
         match child.wait() {
             Ending::Exit(0) => wait_until("the hugetlb pools are whole", || counts() == before),
             ending => {
-                return Err(format!(
-                    "a crowd on {:?} pages failed: {ending:?}",
-                    prize.kind
-                ))
+                return Err(format!("a crowd on {:?} pages failed: {ending:?}", prize.kind).into())
             }
         }
+        if prize.kind != PageKind::Hugetlb {
+            wait_until("the count of anonymous huge pages is back", || {
+                anonymous_folios(HUGE_PAGE) == huge_folios
+            });
+        }
+        setup.check_trades(
+            &format!("a crowd on {:?} pages", prize.kind),
+            borrowed,
+            &sizes,
+        )?;
     }
     Ok(())
 }

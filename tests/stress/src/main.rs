@@ -4,20 +4,27 @@
 //! behind. The worker's threads, the actors, all work on one arena whose every word is known.
 //! Before that, a crowd of movers contends over a few pages of each kind, and several processes
 //! race on a pool of shared memory.
+//!
+//! With `--exchange`, all three trade their pages between two full [`tiers`].
 
 mod actors;
 mod arena;
+mod books;
 mod crowd;
 mod filler;
 mod hinting;
 mod pool;
 mod probe;
+mod setup;
 mod supervisor;
 mod tally;
+mod tiers;
 mod worker;
 
 use clap::{value_parser, Parser, ValueEnum};
-use std::process::ExitCode;
+use std::{error::Error, process::ExitCode};
+
+type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 
 /// Races move_pages2 against writers and everything else that changes pages.
 ///
@@ -40,6 +47,9 @@ struct Options {
     small_pages: u64,
     #[arg(long, value_enum, default_value = "plain")]
     settings: Settings,
+    /// Keep the last two nodes full, and trade pages between them with EXCHANGE
+    #[arg(long)]
+    exchange: bool,
     /// The seconds after which one operation counts as hung
     #[arg(long, default_value_t = 300, value_parser = value_parser!(u64).range(1..=86_400))]
     patience: u64,
@@ -72,11 +82,23 @@ enum Sabotage {
     StaleRead,
     /// Keep memory after the run
     Leak,
+    /// Leave memory charged to the worker's cgroup
+    Charge,
+    /// Allocate memory between the census of a node and the reading of its counters
+    Miscount,
+    /// Leave room on the nodes that --exchange should fill
+    Room,
     /// Let an actor sleep for ever
     Hang,
 }
 
 impl Options {
+    /// Whether only the checks after the run are of interest.
+    fn sabotages_aftermath(&self) -> bool {
+        use Sabotage::*;
+        matches!(self.sabotage, Some(Leak | Charge | Miscount))
+    }
+
     fn is_soak(&self) -> bool {
         self.pages > 0 || self.small_pages > 0
     }

@@ -1,11 +1,17 @@
 //! Unprivileged processes that count in one shared pool while they move it, punch holes in it,
 //! truncate it and exit.
 
-use crate::tally::{Event, Tally};
-use crate::{Options, Sabotage};
+use crate::books::pool_sizes;
+use crate::filler::Filler;
+use crate::setup::Setup;
+use crate::tally::Event;
+use crate::tiers::Tiers;
+use crate::{Outcome, Sabotage};
 use fastrand::Rng;
 use libc::{EBUSY, EFAULT, ENOENT, ENOMEM};
-use move_pages2_test_support::call::{locations, move_pages2, ALL_MODES, LIVE, POPULATE, SHARED};
+use move_pages2_test_support::call::{
+    locations, move_pages2, ALL_MODES, EXCHANGE, LIVE, POPULATE, SHARED,
+};
 use move_pages2_test_support::process::{become_nobody, Child, Ending};
 use move_pages2_test_support::{memfd, succeed, HUGE_PAGE, PAGE};
 use std::os::fd::AsRawFd;
@@ -27,9 +33,7 @@ struct Pool<'a> {
     pages: usize,
     /// What each lane of each page should hold. It is never moved.
     ledger: *const [AtomicU64; WORKERS],
-    options: &'a Options,
-    nodes: &'a [i32],
-    tally: &'a Tally,
+    setup: Setup<'a>,
 }
 
 fn map(address: usize, bytes: usize, flags: i32, fd: i32) -> usize {
@@ -79,11 +83,11 @@ impl Pool<'_> {
                 "the pool's page {page} of {} bytes lost a write",
                 self.size
             );
-            if self.options.sabotage != Some(Sabotage::PoolWrite) {
+            if self.setup.options.sabotage != Some(Sabotage::PoolWrite) {
                 // SAFETY: As above.
                 unsafe { ptr::write_volatile(word, due + 1) };
             }
-            self.tally.add(Event::PoolWrite, 1);
+            self.setup.tally.add(Event::PoolWrite, 1);
         }
     }
 
@@ -93,7 +97,7 @@ impl Pool<'_> {
             let end = if rng.bool() {
                 let end = rng.usize(first..self.pages) + 1;
                 memfd::punch(&self.file, first * self.size..end * self.size);
-                self.tally.add(Event::PoolPunch, 1);
+                self.setup.tally.add(Event::PoolPunch, 1);
                 end
             } else {
                 for pages in [first, self.pages] {
@@ -101,7 +105,7 @@ impl Pool<'_> {
                         .set_len((pages * self.size) as u64)
                         .expect("a new size");
                 }
-                self.tally.add(Event::PoolTruncate, 1);
+                self.setup.tally.add(Event::PoolTruncate, 1);
                 self.pages
             };
             (first..end)
@@ -118,33 +122,34 @@ impl Pool<'_> {
             .clone()
             .map(|page| ADDRESS + page * self.size)
             .collect();
-        let node = self.nodes[rng.usize(..self.nodes.len())];
-        let mode = ALL_MODES[rng.usize(..4)]
-            | SHARED
-            | [0, POPULATE, LIVE, POPULATE | LIVE][rng.usize(..4)];
+        let node = self.setup.nodes[rng.usize(..self.setup.nodes.len())];
+        let mode = ALL_MODES[rng.usize(..4)] | SHARED | [0, LIVE][rng.usize(..2)];
+        let (mode, nodes) = match self.setup.tiers {
+            Some(tiers) => (
+                mode | EXCHANGE,
+                tiers.across(&pages, tiers.0[rng.usize(..2)]),
+            ),
+            None => (
+                mode | [0, POPULATE, POPULATE, EXCHANGE][rng.usize(..4)],
+                vec![node; pages.len()],
+            ),
+        };
         let before = locations(&pages);
-        let outcome = move_pages2(
-            &pages,
-            &vec![node; pages.len()],
-            mode,
-            [0, 7, 64][rng.usize(..3)],
-        );
+        let outcome = move_pages2(&pages, &nodes, mode, [0, 7, 64][rng.usize(..3)]);
         let failed = outcome.status.iter().filter(|&&status| status < 0).count();
         assert_eq!(outcome.returned, Ok(failed));
-        for (page, status) in indices.zip(outcome.status) {
+        for ((page, status), &node) in indices.zip(outcome.status).zip(&nodes) {
             let cut_off = status == -EFAULT && self.volatile().contains(&page);
             assert!(
                 [node, -EBUSY, -ENOENT, -ENOMEM].contains(&status) || cut_off,
                 "mode {mode:#x} gave {status} for the pool's page {page}"
             );
         }
-        let moved = |(&before, after): (&i32, i32)| before >= 0 && before != node && after == node;
-        let placed = before
-            .iter()
-            .zip(locations(&pages))
-            .filter(|&pair| moved(pair))
-            .count();
-        self.tally.add(self.placing(), placed);
+        let after = locations(&pages);
+        let moved =
+            |&at: &usize| before[at] >= 0 && before[at] != nodes[at] && after[at] == nodes[at];
+        let placed = (0..pages.len()).filter(moved).count();
+        self.setup.tally.add(self.placing(), placed);
     }
 
     fn placing(&self) -> Event {
@@ -158,6 +163,7 @@ impl Pool<'_> {
     /// The process after the workers only moves, until it is killed.
     fn start(&self, lane: usize, mut rng: Rng) -> Child {
         Child::fork(|| {
+            self.setup.cgroup.enter();
             become_nobody();
             for _ in 0..if lane < WORKERS {
                 rng.u32(10..60)
@@ -175,8 +181,27 @@ impl Pool<'_> {
         })
     }
 
-    fn race(&self, time: Duration) -> Result<(), String> {
-        let (start, mut rng) = (Instant::now(), Rng::with_seed(self.options.seed));
+    /// Makes the pages present, and deals them to the tiers.
+    fn stock(&self, tiers: Tiers) {
+        let stock = || {
+            self.setup.cgroup.enter();
+            self.count(0, 0..self.pages);
+            let pages = Vec::from_iter((0..self.pages).map(|page| ADDRESS + page * self.size));
+            tiers.stock(&pages, 1, SHARED | EXCHANGE);
+        };
+        Child::fork(stock).join();
+    }
+
+    fn race(&self, time: Duration, filler: &mut Filler) -> Outcome {
+        let (sizes, borrowed) = (
+            pool_sizes(self.setup.nodes),
+            self.setup.tally.get(Event::Borrowed),
+        );
+        if let Some(tiers) = self.setup.tiers {
+            self.stock(tiers);
+            filler.set(true)?;
+        }
+        let (start, mut rng) = (Instant::now(), Rng::with_seed(self.setup.options.seed));
         let events = [
             self.placing(),
             Event::PoolPunch,
@@ -184,13 +209,18 @@ impl Pool<'_> {
             Event::PoolExit,
             Event::PoolKill,
         ];
-        let before = events.map(|event| self.tally.get(event));
+        let before = events.map(|event| self.setup.tally.get(event));
+        let patience = Duration::from_secs(self.setup.options.patience.max(60));
         let is_over = || {
+            let may_yet_trade = self.setup.tiers.is_some()
+                && self.setup.tally.get(Event::Borrowed) == borrowed
+                && start.elapsed() < patience / 2;
             start.elapsed() >= time
+                && !may_yet_trade
                 && events
                     .iter()
                     .zip(before)
-                    .all(|(&event, before)| self.tally.get(event) > before)
+                    .all(|(&event, before)| self.setup.tally.get(event) > before)
         };
         let mut workers: Vec<_> = (0..WORKERS)
             .map(|lane| Some(self.start(lane, rng.fork())))
@@ -198,30 +228,35 @@ impl Pool<'_> {
         while workers.iter().any(Option::is_some) {
             let mut mover = self.start(WORKERS, rng.fork());
             thread::sleep(Duration::from_millis(rng.u64(20..200)));
+            filler.set(self.setup.tiers.is_some())?;
             mover.signal(libc::SIGKILL);
             match mover.wait() {
-                Ending::Signal(libc::SIGKILL) => self.tally.add(Event::PoolKill, 1),
-                ending => return Err(format!("a pool's mover failed: {ending:?}")),
+                Ending::Signal(libc::SIGKILL) => self.setup.tally.add(Event::PoolKill, 1),
+                ending => return Err(format!("a pool's mover failed: {ending:?}").into()),
             }
             for (lane, worker) in workers.iter_mut().enumerate() {
                 match worker.as_mut().and_then(Child::poll) {
                     None => continue,
-                    Some(Ending::Exit(0)) => self.tally.add(Event::PoolExit, 1),
-                    Some(ending) => return Err(format!("a pool's worker failed: {ending:?}")),
+                    Some(Ending::Exit(0)) => self.setup.tally.add(Event::PoolExit, 1),
+                    Some(ending) => {
+                        return Err(format!("a pool's worker failed: {ending:?}").into())
+                    }
                 }
                 *worker = (!is_over()).then(|| self.start(lane, rng.fork()));
             }
-            if start.elapsed() > time + Duration::from_secs(self.options.patience.max(60)) {
+            if start.elapsed() > time + patience {
                 return Err("a pool's workers hung".into());
             }
         }
         (0..WORKERS).for_each(|lane| self.count(lane, 0..self.pages));
-        Ok(())
+        filler.set(false)?;
+        let name = format!("a pool of pages of {} bytes", self.size);
+        self.setup.check_trades(&name, borrowed, &sizes)
     }
 }
 
 /// Races on a pool of small pages and on one of hugetlb pages, for an eighth of the run's time each.
-pub fn run(options: &Options, nodes: &[i32], tally: &Tally) -> Result<(), String> {
+pub fn run(setup: Setup, filler: &mut Filler) -> Outcome {
     for (size, pages, flags) in [(PAGE, 600, 0), (HUGE_PAGE, 4, libc::MFD_HUGETLB)] {
         let (file, ledger_bytes) = (memfd::create(0, flags), pages * WORKERS * 8);
         let flags = libc::MAP_FIXED_NOREPLACE | libc::MAP_NORESERVE;
@@ -236,11 +271,9 @@ pub fn run(options: &Options, nodes: &[i32], tally: &Tally) -> Result<(), String
             size,
             pages,
             ledger,
-            options,
-            nodes,
-            tally,
+            setup,
         };
-        pool.race(Duration::from_secs(options.seconds) / 8)?;
+        pool.race(Duration::from_secs(setup.options.seconds) / 8, filler)?;
         for (start, bytes) in mappings {
             // SAFETY: The pool is no longer used.
             succeed("munmap", unsafe { libc::munmap(start as _, bytes) });

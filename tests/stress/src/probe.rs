@@ -13,6 +13,12 @@ const SOFT_DIRTY: u64 = 1 << 55;
 const FRAME: u64 = (1 << 55) - 1;
 const SWAP_TYPE_BITS: u32 = 5;
 const KPF_LOCKED: u64 = 1 << 0;
+pub const KPF_LRU: u64 = 1 << 5;
+pub const KPF_SLAB: u64 = 1 << 7;
+pub const KPF_MMAP: u64 = 1 << 11;
+pub const KPF_ANON: u64 = 1 << 12;
+pub const KPF_COMPOUND_TAIL: u64 = 1 << 16;
+pub const KPF_HUGE: u64 = 1 << 17;
 const KPF_THP: u64 = 1 << 22;
 
 pub struct Probe {

@@ -1,10 +1,13 @@
 //! Sets the machine up, watches the worker for hangs, and checks that everything comes back.
 
 use crate::actors::ACTORS;
-use crate::filler::Filler;
-use crate::tally::{Tally, EVENTS};
+use crate::books::{check_charges, check_counters};
+use crate::filler::{self, Filler};
+use crate::setup::Setup;
+use crate::tally::{Event, Tally, EVENTS};
+use crate::tiers::Tiers;
 use crate::worker::{self, Stage};
-use crate::{crowd, hinting, pool, Options, Sabotage, Settings};
+use crate::{crowd, hinting, pool, Options, Outcome, Sabotage, Settings};
 use move_pages2_numa::{preflight, Machine};
 use move_pages2_test_support::disk::{Ext4, Swap, DISK, SLOW_DISK};
 use move_pages2_test_support::knob::{self, Knob};
@@ -13,9 +16,7 @@ use move_pages2_test_support::{cgroup::Cgroup, hugetlb::Pool, PAGE};
 use move_pages2_test_support::{offline::Block, poison::Poison};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
-use std::{error::Error, fs, hint::black_box, thread};
-
-type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+use std::{fs, hint::black_box, thread};
 
 /// What the kernel may keep for itself, such as the stack traces that KASAN stores.
 const SLACK_KIB: i64 = 8 << 10;
@@ -93,7 +94,8 @@ fn show_threads(worker: &Child) {
     }
 }
 
-fn watch(mut worker: Child, tally: &Tally, mut filler: Filler, patience: Duration) -> Outcome {
+fn watch(mut worker: Child, setup: Setup, filler: &mut Filler, patience: Duration) -> Outcome {
+    let tally = setup.tally;
     let start = Instant::now();
     let mut beats = vec![(0, start); ACTORS.len()];
     let mut reported = start;
@@ -103,7 +105,7 @@ fn watch(mut worker: Child, tally: &Tally, mut filler: Filler, patience: Duratio
             Some(ending) => return Err(format!("the worker failed: {ending:?}").into()),
             None => thread::sleep(Duration::from_millis(250)),
         }
-        filler.tend(tally)?;
+        filler.tend()?;
         for ((actor, beat), last) in ACTORS.iter().zip(&tally.beats).zip(&mut beats) {
             let beat = beat.load(SeqCst);
             if beat != last.0 {
@@ -117,7 +119,7 @@ fn watch(mut worker: Child, tally: &Tally, mut filler: Filler, patience: Duratio
         }
         if reported.elapsed() >= PROGRESS_EVERY {
             reported = Instant::now();
-            let (seconds, unseen) = (start.elapsed().as_secs(), tally.unseen(true));
+            let (seconds, unseen) = (start.elapsed().as_secs(), tally.unseen(setup.options));
             let awaited = if unseen.is_empty() {
                 ""
             } else {
@@ -135,15 +137,23 @@ fn watch(mut worker: Child, tally: &Tally, mut filler: Filler, patience: Duratio
 
 /// Runs the worker and prints its counts. Returns what should have happened and never did.
 fn stress(
-    options: &Options,
-    nodes: &[i32],
-    tally: &Tally,
+    setup: Setup,
+    filler: &mut Filler,
     fixtures: &Fixtures,
     patience: Duration,
 ) -> Outcome<Vec<&'static str>> {
     let _swap = Swap::on(DISK, 256);
     let disk = &Ext4::on(SLOW_DISK, 32);
-    let cgroup = &fixtures.worker_cgroup;
+    let Setup {
+        options,
+        nodes,
+        tiers,
+        tally,
+        cgroup,
+    } = setup;
+    // The worker must trade, whatever those before it did.
+    tally.reset(Event::Reused);
+    tally.reset(Event::Borrowed);
     let watched = [
         "pgmigrate_success",
         "pswpin",
@@ -155,6 +165,7 @@ fn stress(
     let stage = Stage {
         options,
         nodes,
+        tiers,
         tally,
         cgroup,
         disk,
@@ -162,8 +173,9 @@ fn stress(
         block: &fixtures.block,
     };
     let worker = Child::fork(|| worker::run(stage));
-    let filler = Filler::new(stage.last_node(), &fixtures.ballast_cgroup);
-    let outcome = watch(worker, tally, filler, patience);
+    filler::get_ahead(&fixtures.ballast_cgroup);
+    let outcome = watch(worker, setup, filler, patience);
+    filler.set(false)?;
     if outcome.is_err() {
         // A failed worker leaves its children behind.
         cgroup.set("cgroup.kill", 1);
@@ -178,7 +190,7 @@ fn stress(
     EVENTS
         .iter()
         .for_each(|&(event, label)| println!("{:>12}  {label}", tally.get(event)));
-    let mut unseen = tally.unseen(options.is_soak());
+    let mut unseen = tally.unseen(options);
     for (name, before) in watched.into_iter().zip(before) {
         let rise = knob::vmstat(name) - before;
         println!("{rise:>12}  {name} in /proc/vmstat");
@@ -222,10 +234,24 @@ pub fn run(options: &Options) -> Outcome {
     };
     let Fixtures { poison, block, .. } = &fixtures;
     let tally = Tally::shared();
+    let tiers = options.exchange.then(|| Tiers::among(&nodes)).transpose()?;
+    let cgroup = &fixtures.worker_cgroup;
+    let setup = Setup {
+        options,
+        nodes: &nodes,
+        tiers,
+        tally,
+        cgroup,
+    };
+    let filler = &mut Filler::new(nodes[nodes.len() - 1], tiers, tally);
+    filler.pretends = options.sabotage == Some(Sabotage::Room);
     let free_before = free_kib(&nodes) + hugetlb_kib();
 
-    if matches!(options.sabotage, None | Some(Sabotage::CrowdWrite)) {
-        crowd::run(options, &nodes, tally)?;
+    if matches!(
+        options.sabotage,
+        None | Some(Sabotage::CrowdWrite | Sabotage::Room)
+    ) {
+        crowd::run(setup, filler)?;
     }
     // Offlining would dissolve the pages of a pool, so none starts in the block.
     block.offline(patience)?;
@@ -245,11 +271,19 @@ pub fn run(options: &Options) -> Outcome {
             "marked pages didn't move".into(),
         )?;
     }
-    pool::run(options, &nodes, tally)?;
-    let unseen = stress(options, &nodes, tally, &fixtures, patience)?;
+    pool::run(setup, filler)?;
+    let unseen = stress(setup, filler, &fixtures, patience)?;
 
-    let _leak = (options.sabotage == Some(Sabotage::Leak))
-        .then(|| black_box(vec![1u8; 2048 * SLACK_KIB as usize]));
+    let allocate = |sabotage, kib: i64| {
+        (options.sabotage == Some(sabotage)).then(|| black_box(vec![1u8; 1024 * kib as usize]))
+    };
+    let _leak = allocate(Sabotage::Leak, 2 * SLACK_KIB);
+    let _charge = (options.sabotage == Some(Sabotage::Charge)).then(|| {
+        cgroup.enter();
+        let kept = allocate(Sabotage::Charge, 256);
+        fixtures.ballast_cgroup.enter();
+        kept
+    });
     eventually(patience.min(Duration::from_secs(20)), || {
         let poisoned = poison.cure();
         require(
@@ -274,7 +308,11 @@ pub fn run(options: &Options) -> Outcome {
         require(
             lost <= SLACK_KIB,
             format!("{lost} KiB of free memory did not come back"),
-        )
+        )?;
+        check_charges(cgroup)?;
+        Ok(check_counters(&nodes, || {
+            allocate(Sabotage::Miscount, 64 << 10)
+        })?)
     })?;
     require(
         unseen.is_empty(),
@@ -282,7 +320,7 @@ pub fn run(options: &Options) -> Outcome {
     )?;
     let change = free_kib(&nodes) - free_before;
     println!(
-        "No lost write, no hang, nothing isolated, hugetlb pools whole, free memory {change:+} KiB"
+        "No lost write, no hang, nothing isolated, hugetlb pools whole, charges and counters right, free memory {change:+} KiB"
     );
     Ok(())
 }

@@ -1,7 +1,8 @@
 //! What the run has achieved, in memory that all its processes share.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::{mem, ptr};
+use crate::Options;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::{mem, ptr, thread, time::Duration};
 
 macro_rules! events {
     ($($name:ident $label:literal,)*) => {
@@ -21,6 +22,7 @@ events! {
     Shared "move_pages2 calls with SHARED",
     Populate "move_pages2 calls with POPULATE",
     Live "move_pages2 calls with LIVE",
+    Exchange "move_pages2 calls with EXCHANGE",
     Small "small anonymous pages migrated",
     Undisturbed "  of these, with no mmap writer about",
     File "file pages migrated",
@@ -73,6 +75,14 @@ events! {
     PoolTruncate "shared pool: truncations",
     PoolExit "shared pool: exits",
     PoolKill "shared pool: movers killed",
+    Reused "trade: pages moved into a vacated frame",
+    Borrowed "trade: pages that waited on a third node",
+    TradedSmall "trade: calls that moved small pages both ways",
+    TradedTmpfs "trade: the same for tmpfs pages",
+    TradedThp "trade: the same for transparent huge pages",
+    TradedHugetlb "trade: the same for hugetlb pages",
+    TradedNoCopy "trade: the same in SYNC_NO_COPY",
+    TradedVictim "trade: the same in a process that was then killed",
 }
 
 pub const MOST_THREADS: usize = 32;
@@ -81,9 +91,9 @@ pub struct Tally {
     counts: [AtomicU64; EVENTS.len()],
     /// Each thread adds 1 when it begins an operation and 1 when it ends it.
     pub beats: [AtomicU64; MOST_THREADS],
-    /// The worker's wish, and the supervisor's answer.
-    pub wants_full_node: AtomicBool,
-    pub has_full_node: AtomicBool,
+    /// The wish for a full node or full tiers, and the supervisor's answer.
+    pub wants_full: AtomicBool,
+    pub is_full: AtomicBool,
 }
 
 impl Tally {
@@ -105,15 +115,30 @@ impl Tally {
         };
         assert_ne!(memory, libc::MAP_FAILED, "no memory for the tally");
         // SAFETY: Zeroes are valid counters and flags, and the mapping is never removed.
-        unsafe { &*memory.cast() }
+        let tally: &Self = unsafe { &*memory.cast() };
+        // The first to touch the page is charged for it.
+        tally.is_full.store(false, SeqCst);
+        tally
     }
 
     pub fn add(&self, event: Event, count: usize) {
         self.counts[event as usize].fetch_add(count as u64, Relaxed);
     }
 
+    pub fn reset(&self, event: Event) {
+        self.counts[event as usize].store(0, Relaxed);
+    }
+
     pub fn get(&self, event: Event) -> u64 {
         self.counts[event as usize].load(Relaxed)
+    }
+
+    /// Has the supervisor fill its nodes, or empty them, and waits for that.
+    pub fn ask_for_full(&self, full: bool) {
+        self.wants_full.store(full, SeqCst);
+        while self.is_full.load(SeqCst) != full {
+            thread::sleep(Duration::from_millis(50));
+        }
     }
 
     pub fn small_pages(&self) -> u64 {
@@ -130,11 +155,13 @@ impl Tally {
     }
 
     /// What a run must still see. Only a soak waits for the hits in mid-migration, which come by
-    /// chance and can take many minutes on the debug kernel.
-    pub fn unseen(&self, soak: bool) -> Vec<&'static str> {
+    /// chance and can take many minutes on the debug kernel. A trade can't populate.
+    pub fn unseen(&self, options: &Options) -> Vec<&'static str> {
         EVENTS
             .iter()
-            .filter(|(_, label)| soak || !label.ends_with("in mid-migration"))
+            .filter(|(_, label)| options.exchange || !label.starts_with("trade"))
+            .filter(|(event, _)| !options.exchange || *event != Event::Populate)
+            .filter(|(_, label)| options.is_soak() || !label.ends_with("in mid-migration"))
             .filter(|(event, _)| self.get(*event) == 0)
             .map(|(_, label)| label.trim())
             .collect()

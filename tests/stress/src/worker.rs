@@ -1,9 +1,10 @@
 //! The process under test: its arena, its threads and the phases through which they go.
 
 use crate::actors::{Actor, ACTORS};
-use crate::arena::{word, Kind, Lane, Slot, ALL};
+use crate::arena::{word, Kind, Lane, Slot, ALL, ANY, SLOT_PAGES};
 use crate::probe::Probe;
 use crate::tally::{Event, Tally};
+use crate::tiers::Tiers;
 use crate::{Options, Sabotage, Settings};
 use fastrand::Rng;
 use move_pages2_test_support::{cgroup::Cgroup, disk::Ext4, succeed, HUGE_PAGE};
@@ -22,7 +23,7 @@ pub enum Phase {
     /// Only `move_pages2` migrates, and the mappings change under it.
     Remapping,
     Everything,
-    /// Nearly everything, while the last node has no room.
+    /// Nearly everything, while the last node has no room. With full tiers, `kswapd` may evict.
     FullNode,
 }
 
@@ -43,6 +44,8 @@ pub const SECTORS: u64 = 256;
 pub struct Stage<'a> {
     pub options: &'a Options,
     pub nodes: &'a [i32],
+    /// They are full in every phase.
+    pub tiers: Option<Tiers>,
     pub tally: &'a Tally,
     pub cgroup: &'a Cgroup,
     pub disk: &'a Ext4,
@@ -72,10 +75,12 @@ pub struct World<'a> {
 }
 
 fn slots(stage: Stage) -> Vec<Slot> {
+    // It takes two huge pages to trade.
+    let more = usize::from(stage.tiers.is_some());
     let layout = [
         (Kind::Small, 8),
-        (Kind::Thp, 3),
-        (Kind::Hugetlb, 1),
+        (Kind::Thp, 3 + more),
+        (Kind::Hugetlb, 1 + more),
         (Kind::Tmpfs, 1),
         (Kind::File, 1),
     ];
@@ -163,8 +168,9 @@ impl World<'_> {
 
     /// Any node, but most often one that is full.
     pub fn node(&self, rng: &mut Rng) -> i32 {
-        if rng.bool() && self.stage.tally.has_full_node.load(SeqCst) {
-            return self.stage.last_node();
+        if rng.bool() && self.stage.tally.is_full.load(SeqCst) {
+            let tier = self.stage.tiers.map(|tiers| tiers.0[rng.usize(..2)]);
+            return tier.unwrap_or(self.stage.last_node());
         }
         self.stage.nodes[rng.usize(..self.stage.nodes.len())]
     }
@@ -249,13 +255,50 @@ impl World<'_> {
         self.settled.store(phase, SeqCst);
     }
 
-    /// Has the supervisor fill the last node, or empty it.
-    fn set_full(&self, full: bool) {
-        let tally = self.stage.tally;
-        tally.wants_full_node.store(full, SeqCst);
-        while tally.has_full_node.load(SeqCst) != full {
-            thread::sleep(NAP);
+    /// Puts half of each kind of memory on each tier, with huge pages whole again.
+    fn stock(&self, tiers: Tiers) {
+        const RUN: usize = 8;
+        for &kind in ANY {
+            let mut pages = Vec::new();
+            for slot in self.slots.iter().filter(|slot| slot.kind == kind) {
+                slot.advise(&ALL, libc::MADV_POPULATE_READ);
+                if kind == Kind::Thp {
+                    slot.advise(&ALL, libc::MADV_COLLAPSE);
+                }
+                pages.extend(ALL.map(|page| slot.address(page)));
+            }
+            let is_huge = matches!(kind, Kind::Thp | Kind::Hugetlb);
+            tiers.stock(&pages, if is_huge { SLOT_PAGES } else { RUN }, 0);
         }
+    }
+
+    fn run_phase(&self, phase: usize) {
+        let Stage {
+            tiers,
+            tally,
+            cgroup,
+            ..
+        } = self.stage;
+        if let Some(tiers) = tiers {
+            self.enter(NONE);
+            tally.ask_for_full(false);
+            self.stock(tiers);
+            // Filling must not push the stock out to swap.
+            cgroup.set("memory.min", "max");
+            tally.ask_for_full(true);
+            cgroup.set(
+                "memory.min",
+                if PHASES[phase] == Phase::FullNode {
+                    "0"
+                } else {
+                    "max"
+                },
+            );
+        }
+        self.enter(phase);
+        tally.ask_for_full(tiers.is_some() || PHASES[phase] == Phase::FullNode);
+        thread::sleep(PHASE_TIME);
+        tally.ask_for_full(tiers.is_some());
     }
 
     /// Goes through the phases until the goals are met. Events that never come end it too,
@@ -266,10 +309,7 @@ impl World<'_> {
         let mut progress = (tally.pages(), Instant::now());
         let mut overtime = None;
         for phase in (0..PHASES.len()).cycle() {
-            self.enter(phase);
-            self.set_full(PHASES[phase] == Phase::FullNode);
-            thread::sleep(PHASE_TIME);
-            self.set_full(false);
+            self.run_phase(phase);
             if tally.pages() != progress.0 {
                 progress = (tally.pages(), Instant::now());
             }
@@ -286,10 +326,7 @@ impl World<'_> {
                     .elapsed()
                     .as_secs()
                     > 2 * options.patience;
-                if tally.unseen(options.is_soak()).is_empty()
-                    || overdue
-                    || self.sabotaged(Sabotage::Leak)
-                {
+                if tally.unseen(options).is_empty() || overdue || options.sabotages_aftermath() {
                     break;
                 }
             }

@@ -2,6 +2,7 @@
 
 use crate::arena::{some_pages, Kind, Slot, ALL, ANY, PRIVATE, SLOT_PAGES};
 use crate::tally::Event;
+use crate::tiers::Tiers;
 use crate::worker::{Phase, World};
 use fastrand::Rng;
 use libc::{EACCES, EBUSY, EFAULT, ENOENT, ENOMEM, EXDEV};
@@ -21,19 +22,58 @@ fn random_batch(rng: &mut Rng, entries: usize) -> i32 {
 }
 
 /// Each flag, its count, and one in how many calls has it.
-const FLAGS: [(i32, Event, u8); 3] = [
+const FLAGS: [(i32, Event, u8); 4] = [
     (call::LIVE, Event::Live, 2),
     (call::SHARED, Event::Shared, 8),
     (call::POPULATE, Event::Populate, 8),
+    (call::EXCHANGE, Event::Exchange, 4),
 ];
 
-/// Makes a call in a mode that copies. Returns that with its flags, and the statuses.
-pub fn checked_call(rng: &mut Rng, pages: &[usize], nodes: &[i32]) -> (i32, Vec<i32>) {
-    let mode = call::COPYING_MODES[rng.usize(..call::COPYING_MODES.len())];
-    checked_call_in(mode, rng, pages, nodes)
+pub fn copying_mode(rng: &mut Rng) -> i32 {
+    call::COPYING_MODES[rng.usize(..call::COPYING_MODES.len())]
 }
 
-/// Makes the call with any flags, and checks all that holds however it races.
+/// What a call of the worker's did.
+pub struct Sent {
+    /// With its flags.
+    pub mode: i32,
+    pub nodes: Vec<i32>,
+    pub status: Vec<i32>,
+}
+
+impl Sent {
+    /// Whether the `chosen` entries of a trade moved pages both ways, from where they were `before`.
+    pub fn has_traded(
+        &self,
+        world: &World,
+        before: &[i32],
+        chosen: impl Fn(usize) -> bool,
+    ) -> bool {
+        let went = |from, to| {
+            let mut moves = before.iter().zip(&self.status).enumerate();
+            moves.any(|(entry, went)| went == (&from, &to) && chosen(entry))
+        };
+        let both_ways = |Tiers([one, other])| went(one, other) && went(other, one);
+        self.mode & call::EXCHANGE != 0 && world.stage.tiers.is_some_and(both_ways)
+    }
+}
+
+/// Sends the pages to `nodes`. Where there are full tiers, it nearly always trades them instead.
+pub fn send(world: &World, mode: i32, rng: &mut Rng, pages: &[usize], nodes: Vec<i32>) -> Sent {
+    let (mode, nodes) = match world.stage.tiers.filter(|_| rng.u8(..8) > 0) {
+        Some(tiers) => (mode | call::EXCHANGE, tiers.across(pages, nodes[0])),
+        None => (mode, nodes),
+    };
+    let (mode, status) = checked_call_in(mode, rng, pages, &nodes);
+    Sent {
+        mode,
+        nodes,
+        status,
+    }
+}
+
+/// Makes the call with any further flags, and checks all that holds however it races. Returns the
+/// mode with its flags, and the statuses.
 pub fn checked_call_in(
     mode: i32,
     rng: &mut Rng,
@@ -42,6 +82,10 @@ pub fn checked_call_in(
 ) -> (i32, Vec<i32>) {
     let flags = FLAGS.iter().filter(|flag| rng.u8(..flag.2) == 0);
     let mode = flags.fold(mode, |mode, flag| mode | flag.0);
+    let mode = match mode & call::EXCHANGE {
+        0 => mode,
+        _ => mode & !call::POPULATE,
+    };
     let batch = random_batch(rng, pages.len());
     let call::Outcome { returned, status } = call::move_pages2(pages, nodes, mode, batch);
     let failed = status.iter().filter(|&&status| status < 0).count();
@@ -186,14 +230,18 @@ pub fn shuttle(world: &World, rng: &mut Rng) {
 
     let whole = |slot: &&Slot| is_huge(world, slot) == Some(true);
     let slots = Vec::from_iter(world.slots.iter().filter(whole));
-    for _ in 0..HUGE_PAGES {
-        let entry = Entry {
-            slot: rng.choice(&slots).expect("a hugetlb slot"),
+    // A trade takes them all at once.
+    let each_call = world.stage.tiers.map_or(1, |_| slots.len());
+    for _ in 0..HUGE_PAGES.div_ceil(each_call) {
+        let chosen = &slots[rng.usize(..=slots.len() - each_call)..][..each_call];
+        let entry = |&slot| Entry {
+            slot,
             page: rng.usize(ALL),
             node: world.node(rng),
             huge: Some(true),
         };
-        migrate(world, rng, &[entry]);
+        let entries = Vec::from_iter(chosen.iter().map(entry));
+        migrate(world, rng, &entries);
     }
 }
 
@@ -206,7 +254,21 @@ fn migrate(world: &World, rng: &mut Rng, entries: &[Entry]) {
     let nodes: Vec<_> = entries.iter().map(|entry| entry.node).collect();
     let before = call::locations(&pages);
     let undisturbed = world.is_in(Phase::NoMmapWriter);
-    let (mode, status) = checked_call(rng, &pages, &nodes);
+    let sent = send(world, copying_mode(rng), rng, &pages, nodes);
+    for (kind, huge, event) in [
+        (Kind::Small, false, Event::TradedSmall),
+        (Kind::Tmpfs, false, Event::TradedTmpfs),
+        (Kind::Thp, true, Event::TradedThp),
+        (Kind::Hugetlb, true, Event::TradedHugetlb),
+    ] {
+        let chosen = |at: usize| (entries[at].slot.kind, entries[at].huge) == (kind, Some(huge));
+        world.count(event, sent.has_traded(world, &before, chosen).into());
+    }
+    let Sent {
+        mode,
+        nodes,
+        status,
+    } = sent;
     world.count(
         [Event::Async, Event::SyncLight, Event::Sync][mode as usize & 0xff],
         1,
@@ -215,7 +277,7 @@ fn migrate(world: &World, rng: &mut Rng, entries: &[Entry]) {
         world.count(event, (mode & flag != 0).into());
     }
 
-    if world.stage.tally.has_full_node.load(SeqCst) {
+    if world.stage.tally.is_full.load(SeqCst) {
         let is_refused =
             |&(&node, &status): &(&i32, &i32)| node == world.stage.last_node() && status == -ENOMEM;
         world.count(
@@ -262,8 +324,13 @@ pub fn give_up(world: &World, rng: &mut Rng) {
     slot.verify("lost write", range.clone());
     let pages = Vec::from_iter(range.clone().map(|page| slot.address(page)));
     let nodes = vec![world.node(rng); pages.len()];
-    let (_, status) = checked_call_in(call::SYNC_NO_COPY, rng, &pages, &nodes);
-    for (page, status) in range.zip(status) {
+    let before = call::locations(&pages);
+    let sent = send(world, call::SYNC_NO_COPY, rng, &pages, nodes);
+    world.count(
+        Event::TradedNoCopy,
+        sent.has_traded(world, &before, |_| true).into(),
+    );
+    for (page, status) in range.zip(sent.status) {
         if status >= 0 && slot.load(page, 1) == 0 {
             let mut words = (0..PAGE / 8).map(|index| slot.load(page, index));
             assert!(

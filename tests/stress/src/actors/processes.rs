@@ -1,6 +1,6 @@
 //! Threads that make and end processes in mid-migration.
 
-use super::movers::checked_call;
+use super::movers::{copying_mode, send};
 use crate::arena::{some_pages, Kind, Slot, ALL, ANONYMOUS, SLOT_PAGES, TERRITORY};
 use crate::probe::Probe;
 use crate::tally::Event;
@@ -8,14 +8,15 @@ use crate::worker::World;
 use crate::Sabotage;
 use fastrand::Rng;
 use move_pages2_test_support::process::{Child, Ending};
-use move_pages2_test_support::succeed;
+use move_pages2_test_support::{call, succeed};
 use std::io::{Read, Write};
 use std::thread;
 
-fn move_slot(world: &World, rng: &mut Rng, slot: &Slot) {
+/// Returns whether its pages traded places.
+fn move_slot(world: &World, rng: &mut Rng, slot: &Slot) -> bool {
     let pages: Vec<_> = ALL.map(|page| slot.address(page)).collect();
-    let nodes = [world.node(rng); SLOT_PAGES];
-    checked_call(rng, &pages, &nodes);
+    let (nodes, before) = (vec![world.node(rng); SLOT_PAGES], call::locations(&pages));
+    send(world, copying_mode(rng), rng, &pages, nodes).has_traded(world, &before, |_| true)
 }
 
 /// Neither side may see what the other writes after the fork.
@@ -63,8 +64,15 @@ pub fn kill(world: &World, rng: &mut Rng) {
             libc::munmap(arena as _, world.slots.len() * TERRITORY)
         });
         let slot = Slot::new(0, kind, Some(advice), None);
+        let call = |rng: &mut Rng| {
+            world.count(Event::TradedVictim, move_slot(world, rng, &slot).into());
+        };
+        if let Some(tiers) = world.stage.tiers.filter(|_| kind == Kind::Small) {
+            tiers.stock(&Vec::from_iter(ALL.map(|page| slot.address(page))), 1, 0);
+            call(&mut first.clone());
+        }
         let call_for_ever = |mut rng| loop {
-            move_slot(world, &mut rng, &slot);
+            call(&mut rng);
         };
         thread::scope(|scope| {
             scope.spawn(|| call_for_ever(first));
