@@ -36,6 +36,23 @@ impl Ballast {
         Ok(ballast)
     }
 
+    /// Takes only what is free: faults that prefer `node` then go elsewhere, and a move to it
+    /// has to reclaim. The node keeps its page cache, and swap may be on.
+    pub fn take_free(node: u32) -> io::Result<Self> {
+        let take = || {
+            let ballast = Self::empty(node)?;
+            ballast.take_huge_frames()?;
+            loop {
+                let step = ballast.populate_step()?;
+                if ballast.count_strays(&step)? == step.len() {
+                    return Ok(ballast);
+                }
+                ballast.next.fetch_add(STEP, Relaxed);
+            }
+        };
+        take().map_err(|error| context(format_args!("cannot fill node {node}"), error))
+    }
+
     /// Takes what has come free, until the node refuses a base page again.
     ///
     /// Freed frames trickle back from the CPUs' own lists for some seconds, so call this just
