@@ -37,4 +37,5 @@ tests move-pages2-eval --ignored env TOPOLOGY=sockets ci/guest.sh
 for topology in tiered sockets single; do
 	tests cli "--ignored $topology::" env TOPOLOGY=$topology ci/guest.sh
 done
+tests cli "--ignored full::" env TOPOLOGY=tiered NODE_MB=192 ci/guest.sh
 exit $failed

@@ -37,9 +37,10 @@ impl Evaluation {
 
         let asked = settings.experiments;
         settings.experiments = Experiment::value_variants().to_vec();
-        settings
-            .experiments
-            .retain(|experiment| asked.is_empty() || asked.contains(experiment));
+        // Filling a node is felt by everything on the machine, so it must be asked for.
+        settings.experiments.retain(|experiment| {
+            asked.contains(experiment) || (asked.is_empty() && *experiment != Experiment::Full)
+        });
         let mut leave_out = |experiment, reason| {
             let name = format!("{experiment:?}").to_lowercase();
             ensure!(
@@ -82,10 +83,17 @@ impl Evaluation {
         &self.settings
     }
 
-    /// Runs every case, and hands each to `finished`.
+    pub fn placement(&self) -> &Placement {
+        &self.placement
+    }
+
+    /// Runs every case but the full tier's, and hands each to `finished`.
     pub fn run(&mut self, mut finished: impl FnMut(Case) -> Result<()>) -> Result<()> {
         let settings = self.settings.clone();
         let cases = cases(&settings);
+        if cases.is_empty() {
+            return Ok(());
+        }
         let repeats = u64::from(settings.repeats);
         let runs = cases
             .iter()
@@ -217,6 +225,7 @@ fn cases(settings: &Settings) -> Vec<Case> {
                 sweep(settings.batch_range, &knobs);
             }
             Experiment::Pool => add(None, &[(mode, batch)]),
+            Experiment::Full => {}
         }
     }
     cases

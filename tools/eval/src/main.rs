@@ -3,6 +3,7 @@
 
 mod call;
 mod experiments;
+mod full;
 mod keys;
 mod memory;
 mod output;
@@ -22,13 +23,14 @@ use clap::{Args, Parser, Subcommand};
 use move_pages2_numa::{preflight, Machine, Unfit};
 
 use experiments::Evaluation;
+use full::FullTier;
 use output::Style;
 use results::Report;
-use settings::Settings;
+use settings::{Experiment, Settings};
 
 /// Compares move_pages2 with move_pages under a B+-tree and a tiered buffer pool.
 ///
-/// Without arguments, runs every experiment that this machine's nodes allow.
+/// Without arguments, runs every experiment that this machine's nodes allow, except `full`.
 #[derive(Parser)]
 #[command(
     version,
@@ -102,16 +104,30 @@ fn evaluate(cli: &Cli) -> Result<()> {
         .clone()
         .unwrap_or_else(|| placement::label(&machine.topology));
     let mut evaluation = Evaluation::plan(&cli.settings, &machine.topology)?;
+    let settings = evaluation.settings().clone();
+    let full = settings.experiments.contains(&Experiment::Full).then(|| {
+        let placement = evaluation.placement();
+        FullTier::plan(&settings, placement, &machine.topology)
+            .context("cannot run the full experiment")
+    });
+    let full = full.transpose()?;
 
     create_directory(&cli.output.out)?;
     let file = cli.output.out.join(format!("eval-{label}.json"));
     eprintln!("{label}: {machine}");
-    let mut report = Report::new(label, machine, evaluation.settings().clone());
+    let mut report = Report::new(label, machine, settings.clone());
     // Saving after each case keeps what an interrupted evaluation has finished.
     evaluation.run(|case| {
         report.cases.push(case);
         report.save(&file)
     })?;
+    drop(evaluation);
+    if let Some(full) = full {
+        full.run(&settings, |case| {
+            report.full.push(case);
+            report.save(&file)
+        })?;
+    }
     eprintln!("wrote {}", file.display());
     if cli.json_only {
         return Ok(());

@@ -17,6 +17,13 @@ impl Arena {
         Ok(Self(Mapping::interleaved(bytes as usize, kind, &nodes)?))
     }
 
+    /// Small pages that all start on `node`, as far as it has room.
+    pub fn preferring(bytes: u64, node: u32) -> Result<Self> {
+        let memory = Mapping::new(bytes as usize, PageKind::Small)?;
+        memory.prefer(node)?;
+        Ok(Self(memory))
+    }
+
     /// Frees every page, wherever the last run left it.
     pub fn release(&mut self) -> Result<()> {
         Ok(self.0.release()?)

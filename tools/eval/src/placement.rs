@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! Where the workers run, and which nodes they send pages to.
 
-use anyhow::{ensure, Result};
+use anyhow::{ensure, Context, Result};
 use move_pages2_numa::{Node, Topology};
 
 /// The default stays small on a large server.
@@ -22,6 +22,27 @@ pub struct Tiers {
     pub hot: i32,
     pub near: i32,
     pub far: i32,
+}
+
+/// The nodes of the full tier's experiment.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Pair {
+    pub fast: u32,
+    pub slow: u32,
+}
+
+impl Pair {
+    /// The node nearest to `cpu`, and the next one without CPUs, or else the next of all.
+    pub fn of(topology: &Topology, cpu: u32) -> Result<Self> {
+        let home = topology.nodes.iter().find(|node| node.cpus.contains(&cpu));
+        let nodes = by_distance(topology, home.context("a CPU has no node")?);
+        let (fast, others) = nodes.split_first().context("no node has memory")?;
+        let slow = others.iter().min_by_key(|node| !node.cpus.is_empty());
+        Ok(Self {
+            fast: fast.id,
+            slow: slow.context("there is one node")?.id,
+        })
+    }
 }
 
 impl Placement {
@@ -56,13 +77,16 @@ impl Placement {
     }
 }
 
-fn tiers(topology: &Topology, home: &Node) -> Option<Tiers> {
+/// The allowed nodes, the nearest to `home` first.
+fn by_distance<'a>(topology: &'a Topology, home: &Node) -> Vec<&'a Node> {
     let mut nodes: Vec<_> = home.distances.iter().zip(&topology.nodes).collect();
     nodes.sort_by_key(|&(distance, _)| distance);
-    let allowed = nodes
-        .iter()
-        .map(|&(_, node)| node)
-        .filter(|node| node.allowed);
+    let nodes = nodes.into_iter().map(|(_, node)| node);
+    nodes.filter(|node| node.allowed).collect()
+}
+
+fn tiers(topology: &Topology, home: &Node) -> Option<Tiers> {
+    let allowed = by_distance(topology, home).into_iter();
     let (slow, fast): (Vec<_>, Vec<_>) = allowed.partition(|node| node.cpus.is_empty());
     Some(Tiers {
         hot: fast.first()?.id as i32,
@@ -114,6 +138,16 @@ mod tests {
         let cpus = |threads| Placement::new(&server(), threads).unwrap().cpus;
         assert_eq!(cpus(None), [1, 6, 2, 7, 3, 8, 4, 9]);
         assert_eq!(cpus(Some(13))[8..], [5, 10, 11, 1, 6]);
+    }
+
+    #[test]
+    fn the_slow_node_has_no_cpus_if_there_is_such_a_node() {
+        let mut topology = server();
+        assert_eq!(Pair::of(&topology, 6).unwrap(), Pair { fast: 1, slow: 5 });
+        topology.nodes[2..]
+            .iter_mut()
+            .for_each(|n| n.allowed = false);
+        assert_eq!(Pair::of(&topology, 6).unwrap(), Pair { fast: 1, slow: 0 });
     }
 
     #[test]

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! The stored results: raw counts, from which every figure is derived when it is shown.
 
-use std::{collections::BTreeMap, fs, path::Path};
+use std::{collections::BTreeMap, fmt, fs, path::Path};
 
 use anyhow::{anyhow, ensure, Context, Result};
 use move_pages2_numa::{read_text, Call, Machine};
 use serde::{Deserialize, Serialize};
 
-use crate::settings::{self, Experiment, Settings, Workload};
+use crate::settings::{self, Experiment, Neighbour, Settings, Workload};
 
 const FORMAT: &str = "move-pages2-eval";
 const VERSION: u64 = 1;
@@ -21,6 +21,47 @@ pub struct Report {
     pub machine: Machine,
     pub settings: Settings,
     pub cases: Vec<Case>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub full: Vec<FullCase>,
+}
+
+/// The placers that ran in turn on a full node, in the order of [`Placer::ALL`].
+#[derive(Serialize, Deserialize)]
+pub struct FullCase {
+    pub neighbour: Neighbour,
+    pub fast: u32,
+    pub slow: u32,
+    pub series: Vec<Placed>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Placed {
+    pub placer: Placer,
+    pub runs: Vec<Run>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Placer {
+    None,
+    MovePages,
+    Exchange,
+}
+
+/// So many queries on the full tier, and the rebalance after them.
+#[derive(Serialize, Deserialize)]
+pub struct Epoch {
+    /// How often the hot set has shifted.
+    pub phase: u64,
+    pub queries: u64,
+    /// The queries whose leaf the kernel found on the fast node.
+    pub hits: u64,
+    /// The tree's pages on that node during the queries.
+    pub fast_pages: u64,
+    /// The pages that it could take before them without reclaim, unless `/proc/zoneinfo` was masked.
+    pub room: Option<u64>,
+    /// The rise of `pgsteal_anon` and `pgsteal_file`.
+    pub evicted: u64,
 }
 
 /// Calls that ran in turn under one workload. The first is `move_pages`.
@@ -69,8 +110,14 @@ pub struct Run {
     pub migration_latency: Option<Latency>,
     /// The pages on each node when the run began.
     pub start_pages: BTreeMap<i32, u64>,
-    /// Pool accesses that found their page in the hot tier.
+    /// Accesses to the pool or the full tier that found their page in the hot tier.
     pub hot_hits: Option<u64>,
+    /// Only on the full tier.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub epochs: Vec<Epoch>,
+    /// The pages of the neighbour's file that left memory.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cache_lost: Option<u64>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -89,6 +136,7 @@ impl Report {
             machine,
             settings,
             cases: Vec::new(),
+            full: Vec::new(),
         }
     }
 
@@ -115,8 +163,16 @@ impl Report {
 
         let report: Self = serde_json::from_str(text)?;
         settings::label(&report.label).map_err(|error| anyhow!(error))?;
-        ensure!(!report.cases.is_empty(), "it holds no results");
+        ensure!(
+            !report.cases.is_empty() || !report.full.is_empty(),
+            "it holds no results"
+        );
+        report.full.iter().try_for_each(FullCase::check)?;
         for case in &report.cases {
+            ensure!(
+                case.experiment != Experiment::Full,
+                "a case of the full tier is among the others"
+            );
             let baseline = case
                 .series
                 .first()
@@ -142,6 +198,36 @@ impl Report {
         self.cases
             .iter()
             .filter(move |case| case.experiment == experiment)
+    }
+}
+
+impl FullCase {
+    fn check(&self) -> Result<()> {
+        let placers = self.series.iter().map(|series| series.placer);
+        ensure!(placers.eq(Placer::ALL), "a case lacks one of the placers");
+        let lengths = |series: &Placed| Vec::from_iter(series.runs.iter().map(|r| r.epochs.len()));
+        let first = lengths(&self.series[0]);
+        ensure!(
+            first.first().is_some_and(|&epochs| epochs > 0)
+                && first.iter().all(|&epochs| epochs == first[0])
+                && self.series.iter().all(|series| lengths(series) == first),
+            "a case lacks some of its runs or epochs"
+        );
+        Ok(())
+    }
+}
+
+impl Placer {
+    pub const ALL: [Self; 3] = [Self::None, Self::MovePages, Self::Exchange];
+}
+
+impl fmt::Display for Placer {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::None => "none",
+            Self::MovePages => "move_pages",
+            Self::Exchange => "EXCHANGE",
+        })
     }
 }
 

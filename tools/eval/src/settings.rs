@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! The options that shape a measurement. They are stored with its results.
 
+use std::{fmt, path::PathBuf};
+
 use clap::{value_parser, Args, ValueEnum};
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +19,8 @@ pub enum Experiment {
     Live,
     /// The tiered buffer pool; needs a node without CPUs
     Pool,
+    /// A shifting hot set on a full fast tier; it fills a node, so it runs only if named
+    Full,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -30,16 +34,38 @@ pub enum Workload {
     E,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Distribution {
+    #[default]
     Zipfian,
     Uniform,
+    /// A fifth gets 80% of the queries
+    Hotspot,
+}
+
+/// What takes the rest of the fast node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Neighbour {
+    /// Anonymous memory, so that nothing can be evicted; needs swap to be off
+    Anonymous,
+    /// The cache of a file as well, which can be evicted and takes what comes free
+    Cache,
+}
+
+impl fmt::Display for Neighbour {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Anonymous => "anonymous memory",
+            Self::Cache => "a file's cache",
+        })
+    }
 }
 
 #[derive(Clone, Debug, Args, Serialize, Deserialize)]
 pub struct Settings {
-    /// What to run [default: all that the nodes allow]
+    /// What to run [default: all that the nodes allow, except full]
     #[arg(long, value_delimiter = ',', value_name = "LIST")]
     pub experiments: Vec<Experiment>,
     /// Records in the tree; counts may end in k, M or G
@@ -112,6 +138,35 @@ pub struct Settings {
     /// After each run, check every record, and where each page of the pool is
     #[arg(long)]
     pub verify: bool,
+    #[command(flatten)]
+    #[serde(default)]
+    pub tier: TierSettings,
+}
+
+#[derive(Clone, Debug, Default, Args, Serialize, Deserialize)]
+#[command(next_help_heading = "The full experiment")]
+pub struct TierSettings {
+    /// The tree's pages on the fast node; it has four times as many leaves
+    #[arg(long, default_value = "32768", value_parser = value_parser!(u32).range(64..), value_name = "N")]
+    pub tier_pages: u32,
+    /// How a query's leaf is chosen
+    #[arg(long, default_value = "hotspot")]
+    pub tier_keys: Distribution,
+    /// How often the hot set shifts in a run
+    #[arg(long, default_value = "3", value_parser = value_parser!(u32).range(..=1000), value_name = "N")]
+    pub shifts: u32,
+    /// What fills the rest of the fast node
+    #[arg(
+        long,
+        default_value = "cache,anonymous",
+        value_delimiter = ',',
+        value_name = "LIST"
+    )]
+    pub neighbours: Vec<Neighbour>,
+    /// A directory on a local disk for the neighbour's file, which takes no space
+    #[arg(long, default_value = "/var/tmp", value_name = "DIR")]
+    #[serde(skip)]
+    pub cache_dir: PathBuf,
 }
 
 fn count(text: &str) -> Result<u64, String> {

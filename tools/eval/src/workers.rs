@@ -131,11 +131,11 @@ impl Tally {
     }
 }
 
-fn histogram() -> Histogram<u64> {
+pub fn histogram() -> Histogram<u64> {
     Histogram::new_with_max(LONGEST_NS, 2).expect("the bounds are valid")
 }
 
-fn latency(histogram: &Histogram<u64>) -> Option<Latency> {
+pub fn latency(histogram: &Histogram<u64>) -> Option<Latency> {
     (!histogram.is_empty()).then(|| Latency {
         p50_ns: histogram.value_at_quantile(0.5),
         p99_ns: histogram.value_at_quantile(0.99),

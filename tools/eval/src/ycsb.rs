@@ -15,7 +15,7 @@ use crate::settings::{Settings, Workload};
 use crate::workers::{self, Client};
 
 /// Loaded keys are this far apart, and inserts fall between them.
-const KEY_GAP: u64 = 1 << 20;
+pub const KEY_GAP: u64 = 1 << 20;
 
 /// YCSB-E scans from one to this many records.
 const LONGEST_SCAN: usize = 100;
@@ -52,21 +52,21 @@ pub fn run(
     Ok(Run { start_pages, ..run })
 }
 
-fn load(pages: &mut [Page], records: u64) -> Result<Tree<'_>> {
+pub fn load(pages: &mut [Page], records: u64) -> Result<Tree<'_>> {
     let keys = (0..records as usize).map(|record| record as u64 * KEY_GAP);
     Ok(Tree::load(pages, keys.map(|key| (key, value(key, 0))))?)
 }
 
 /// The upper half of a value follows from its key, so every read can be checked.
-fn value(key: u64, payload: u32) -> u64 {
+pub fn value(key: u64, payload: u32) -> u64 {
     ((!key).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32 << 32) | u64::from(payload)
 }
 
-fn intact(key: u64, found: u64) -> bool {
+pub fn intact(key: u64, found: u64) -> bool {
     found == value(key, found as u32)
 }
 
-fn verify(tree: &Tree, expected: u64) -> Result<()> {
+pub fn verify(tree: &Tree, expected: u64) -> Result<()> {
     let (mut from, mut count, mut records) = (0, 0, Vec::new());
     loop {
         records.clear();

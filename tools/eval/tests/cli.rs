@@ -8,6 +8,10 @@ use tempfile::TempDir;
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_move-pages2-eval");
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version-1.json");
+const FULL_FIXTURE: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/tests/fixtures/version-1-full.json"
+);
 
 /// A run that ends by count, so that no test depends on speed.
 const SMALL: &str = "--label=test --verify --records=40k --batch-range=20k --range=1000";
@@ -24,7 +28,11 @@ fn shell(command: &str) -> Outcome {
     let directory = TempDir::new().unwrap();
     let output = Command::new("sh")
         .args(["-ec", command])
-        .envs([("EVAL", PROGRAM), ("FIXTURE", FIXTURE)])
+        .envs([
+            ("EVAL", PROGRAM),
+            ("FIXTURE", FIXTURE),
+            ("FULL", FULL_FIXTURE),
+        ])
         .current_dir(&directory)
         .output()
         .unwrap();
@@ -76,6 +84,11 @@ fn list(value: &Value) -> &[Value] {
 
 fn count(run: &Value, name: &str) -> u64 {
     run[name].as_u64().unwrap()
+}
+
+/// One count of each epoch of a run on the full tier.
+fn by_epoch(run: &Value, name: &str) -> Vec<u64> {
+    Vec::from_iter(list(&run["epochs"]).iter().map(|epoch| count(epoch, name)))
 }
 
 /// Every run of a report, with the baseline's run of the same seed.
@@ -149,6 +162,38 @@ mod anywhere {
     }
 
     #[test]
+    fn a_stored_full_tier_gives_tables_and_a_chart() {
+        let outcome = succeed(r#""$EVAL" report "$FIXTURE" "$FULL""#);
+        let stored: Value =
+            serde_json::from_str(&fs::read_to_string(FULL_FIXTURE).unwrap()).unwrap();
+        let rows = outcome.stdout.lines().filter(|line| line.starts_with(" a"));
+        let rows = Vec::from_iter(rows.take(6));
+        let all = list(&stored["full"])
+            .iter()
+            .flat_map(|case| list(&case["series"]));
+        assert_eq!((rows.len(), all.clone().count()), (6, 6));
+        for (row, series) in rows.iter().zip(all) {
+            let total = |name| by_epoch(&series["runs"][0], name).iter().sum::<u64>() as f64;
+            let shown = row
+                .split_whitespace()
+                .find_map(|word| word.parse::<f64>().ok());
+            let share = 100.0 * total("hits") / total("queries");
+            assert!((shown.unwrap() - share).abs() <= 0.05, "{share} in {row}");
+        }
+        let svg = outcome.file("eval-full-small.svg");
+        for text in [
+            "(emulated)",
+            "EXCHANGE",
+            "hit the fast tier, beside anonymous",
+            "evicted so far",
+        ] {
+            assert!(svg.contains(text), "{text}");
+        }
+        let old = succeed(r#""$EVAL" report "$FIXTURE""#).stdout;
+        assert!(!old.contains("full fast tier") && outcome.stdout.contains("full fast tier"));
+    }
+
+    #[test]
     fn several_files_share_a_chart_and_only_emulation_is_called_emulated() {
         let real = r#"sed 's/"emulated": *true/"emulated": false/' "$FIXTURE" >real.json"#;
         let both = succeed(&format!(
@@ -183,6 +228,14 @@ mod anywhere {
                 r#"sed 's/"version": *1/"version": 2/' "$FIXTURE" >f"#,
                 "format version 2",
             ),
+            (
+                r#"jq 'del(.full[0].series[1])' "$FULL" >f"#,
+                "lacks one of the placers",
+            ),
+            (
+                r#"jq 'del(.full[1].series[2].runs[0].epochs[0])' "$FULL" >f"#,
+                "runs or epochs",
+            ),
             (r#"sed 's|"tiered"|"a/b"|' "$FIXTURE" >f"#, "a label is"),
         ] {
             refuse(
@@ -206,6 +259,8 @@ mod anywhere {
             "--repeats=0",
             "--workloads=b",
             "--label=a/b",
+            "--tier-pages=0",
+            "--neighbours=swap",
         ] {
             refuse(
                 &format!(r#""$EVAL" {option}"#),
@@ -350,6 +405,97 @@ mod tiered {
     }
 }
 
+/// These run in the order of their names. The first needs a `kswapd` that has not given up yet.
+mod full {
+    use super::*;
+
+    const RUN: &str = r#""$EVAL" --label=test --experiments=full --tier-pages=1024 --repeats=1"#;
+
+    #[test]
+    #[ignore = "needs a tiered guest with small nodes"]
+    fn exchange_follows_the_hot_set_and_evicts_nothing() {
+        let outcome = succeed(&format!(
+            "mkfs.ext4 -qF -O ^has_journal -E nodiscard /dev/vda 16M; mkdir disk
+            mount /dev/vda disk; trap 'umount disk' EXIT
+            {RUN} --shifts=1 --verify --cache-dir=disk"
+        ));
+        let report = outcome.json();
+        let runs = |case: usize| {
+            [0, 1, 2].map(|placer| &report["full"][case]["series"][placer]["runs"][0])
+        };
+        let evicted = |run| by_epoch(run, "evicted").iter().sum::<u64>();
+        // In percent of an epoch's 2,048 queries.
+        let share = |run, epoch: usize| by_epoch(run, "hits")[epoch] * 100 / 2048;
+        for [none, old, exchange] in [runs(0), runs(1)] {
+            for run in [none, old, exchange] {
+                assert_eq!(run["start_pages"]["0"], 1024);
+                assert_eq!(by_epoch(run, "queries"), [2048; 20]);
+                assert_eq!(by_epoch(run, "room")[0], 0, "{run}");
+                assert_eq!(by_epoch(run, "hits")[0], by_epoch(none, "hits")[0]);
+                assert!(share(run, 0) > 75 && share(run, 10) < 25, "{run}");
+            }
+            assert!(
+                share(none, 19) < 25 && share(exchange, 19) > 75,
+                "{exchange}"
+            );
+            assert_eq!((evicted(none), evicted(exchange)), (0, 0));
+            assert_eq!(by_epoch(exchange, "fast_pages"), [1024; 20]);
+            assert!(count(exchange, "moved") > 1024, "{exchange}");
+        }
+        // The node is really full: move_pages is refused, or evicts the neighbour.
+        let [evicting, refused] = [runs(0)[1], runs(1)[1]];
+        assert!(
+            count(refused, "in_place") + 1024 < count(refused, "entries"),
+            "{refused}"
+        );
+        let lost = count(evicting, "cache_lost");
+        assert!(lost > 0 && evicted(evicting) >= lost / 2, "{evicting}");
+        assert_eq!(runs(0)[2]["cache_lost"], 0);
+        assert!(outcome.file("eval-full-test.svg").contains("EXCHANGE"));
+    }
+
+    #[test]
+    #[ignore = "needs a tiered guest with small nodes"]
+    fn what_would_harm_others_or_miscount_is_refused() {
+        let during = |file: &str| format!("trap 'echo 0 >{file}' EXIT; echo 1 >{file}; {RUN}");
+        let limited = "c=/sys/fs/cgroup; echo +memory >$c/cgroup.subtree_control; mkdir $c/full
+            echo 100M >$c/full/memory.max; echo $$ >$c/full/cgroup.procs";
+        let swap = "mkswap -q /dev/vda 4096; swapon /dev/vda; trap 'swapoff /dev/vda' EXIT";
+        for (command, phrase) in [
+            (during("/proc/sys/vm/panic_on_oom"), "vm.panic_on_oom"),
+            (
+                during("/proc/sys/vm/oom_kill_allocating_task"),
+                "vm.oom_kill",
+            ),
+            (
+                during("/sys/kernel/mm/numa/demotion_enabled"),
+                "demotion_enabled",
+            ),
+            (format!("{swap}; {RUN}"), "swapoff -a"),
+            (format!("{limited}; {RUN}"), "full/memory.max"),
+            (format!("{RUN} --tier-pages=1000000"), "lower --tier-pages"),
+            (format!("{RUN} --cache-dir=/dev/shm"), "can be evicted"),
+            (format!("{RUN} --cache-dir=missing"), "No such file"),
+        ] {
+            refuse(&command, 1, &["cannot run the full experiment", phrase]);
+        }
+    }
+
+    #[test]
+    #[ignore = "needs a tiered guest with small nodes"]
+    fn the_evaluation_dies_before_a_service_that_is_bound_to_the_node() {
+        let outcome = succeed(&format!(
+            r#"{RUN} --neighbours=anonymous --shifts=1000 & run=$!
+            free() {{ awk '/MemFree/ {{ print $4 }}' /sys/devices/system/node/node0/meminfo; }}
+            while [ "$(free)" -gt 20000 ]; do kill -0 $run; sleep 0.1; done
+            cat /proc/$run/oom_score_adj
+            numactl --membind=0 dd if=/dev/zero of=/dev/null bs=48M count=1
+            wait $run || echo $?"#
+        ));
+        assert_eq!(outcome.stdout, "1000\n137\n");
+    }
+}
+
 mod sockets {
     use super::*;
 
@@ -398,6 +544,7 @@ mod single {
     #[ignore = "needs the single guest"]
     fn one_node_is_refused() {
         super::refuse(r#""$EVAL""#, 1, &["one NUMA node", "make eval"]);
+        super::refuse(r#""$EVAL" --experiments=full"#, 1, &["one NUMA node"]);
     }
 }
 

@@ -7,9 +7,10 @@ use anyhow::{Context, Result};
 
 use super::metrics::*;
 use super::plot::{Figure, Panel, Scale};
+use super::timeline::timeline;
 use super::{call_name, title};
 use crate::results::Report;
-use crate::settings::Experiment::{self, Batch, Live, Loads, Modes, Pool};
+use crate::settings::Experiment::{self, Batch, Full, Live, Loads, Modes, Pool};
 
 /// Draws the charts for which there are results, and returns their files.
 pub fn charts(reports: &[Report], directory: &Path) -> Result<Vec<PathBuf>> {
@@ -23,14 +24,23 @@ pub fn charts(reports: &[Report], directory: &Path) -> Result<Vec<PathBuf>> {
         figures.push((format!("live-{}", report.label), values(report, Live)));
         figures.push((format!("pool-{}", report.label), values(report, Pool)));
     }
-    let mut files = Vec::new();
-    for (name, figure) in figures
+    figures.retain(|(_, figure)| !figure.series.is_empty());
+    let figures = figures
+        .into_iter()
+        .map(|(name, figure)| (name, figure.svg()));
+    let timelines = reports
         .iter()
-        .filter(|(_, figure)| !figure.series.is_empty())
-    {
+        .filter(|report| !report.full.is_empty())
+        .map(|report| {
+            (
+                format!("full-{}", report.label),
+                timeline(&heading(report, Full), &report.full),
+            )
+        });
+    let mut files = Vec::new();
+    for (name, svg) in figures.chain(timelines) {
         let file = directory.join(format!("eval-{name}.svg"));
-        std::fs::write(&file, figure.svg()?)
-            .with_context(|| format!("cannot write {}", file.display()))?;
+        std::fs::write(&file, svg?).with_context(|| format!("cannot write {}", file.display()))?;
         files.push(file);
     }
     Ok(files)
@@ -75,7 +85,7 @@ fn ratios(reports: &[Report], experiment: Experiment) -> Figure {
                 figure.add(
                     name,
                     category,
-                    [QUERIES, MOVED].map(|m| m.ratio(series, &case.series[0])),
+                    [QUERIES, MOVED].map(|m| m.ratio(&series.runs, &case.series[0].runs)),
                 );
             }
         }
@@ -101,23 +111,26 @@ fn values(report: &Report, experiment: Experiment) -> Figure {
     } else {
         (Scale::Linear, 4)
     };
-    let note = if report.machine.emulated {
-        " (emulated)"
-    } else {
-        ""
-    };
-    let heading = format!("{}: {}{note}", title(experiment), report.label);
-    let mut figure = Figure::new(heading, axis(experiment), columns);
+    let mut figure = Figure::new(heading(report, experiment), axis(experiment), columns);
     figure.panels = metrics
         .map(|metric| Panel::new(metric.long, metric.unit, scale))
         .into();
     for case in report.cases_of(experiment) {
         for series in &case.series {
-            let spreads = metrics.map(|metric| metric.spread(series));
+            let spreads = metrics.map(|metric| metric.spread(&series.runs));
             figure.add(call_name(series.call, experiment), case.name(), spreads);
         }
     }
     figure
+}
+
+fn heading(report: &Report, experiment: Experiment) -> String {
+    let note = if report.machine.emulated {
+        " (emulated)"
+    } else {
+        ""
+    };
+    format!("{}: {}{note}", title(experiment), report.label)
 }
 
 fn axis(experiment: Experiment) -> &'static str {
@@ -125,6 +138,6 @@ fn axis(experiment: Experiment) -> &'static str {
         Loads | Live => "YCSB workload and share of migration queries",
         Modes => "Mode",
         Batch => "Batch size (pages)",
-        Pool => "Workload",
+        Pool | Full => "Workload",
     }
 }

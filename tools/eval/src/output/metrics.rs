@@ -3,7 +3,7 @@
 
 use move_pages2_numa::Spread;
 
-use crate::results::{Run, Series};
+use crate::results::Run;
 
 #[derive(Clone, Copy)]
 pub struct Metric {
@@ -90,6 +90,27 @@ pub const HOT_HITS: Metric = metric("% hot hits", "Accesses to the hot tier", "P
         run.queries.saturating_sub(run.calls) as f64,
     )
 });
+pub const FAST_PAGES: Metric = metric(
+    "fewest fast pages",
+    "Pages on the fast tier",
+    "Pages",
+    |run| Some(run.epochs.iter().map(|epoch| epoch.fast_pages).min()? as f64),
+);
+pub const EVICTED: Metric = metric("evicted", "Pages evicted", "Pages", |run| {
+    Some(run.epochs.iter().map(|epoch| epoch.evicted as f64).sum())
+});
+pub const CACHE_LOST: Metric = metric(
+    "neighbour lost",
+    "The neighbour's pages evicted",
+    "Pages",
+    |run| Some(run.cache_lost? as f64),
+);
+pub const REFUSED: Metric = metric("refused", "Entries that did not arrive", "Entries", |run| {
+    Some(run.entries.saturating_sub(run.in_place) as f64)
+});
+pub const MOVED_IN_ALL: Metric = metric("moved", "Pages really moved", "Pages", |run| {
+    Some(run.moved as f64)
+});
 
 fn divide(a: f64, b: f64) -> Option<f64> {
     Some(a / b).filter(|quotient| quotient.is_finite())
@@ -109,32 +130,28 @@ fn millis(nanoseconds: u64) -> Option<f64> {
 
 impl Metric {
     /// Over the runs that have this figure.
-    pub fn spread(self, series: &Series) -> Option<Spread> {
-        Spread::of(&series.runs.iter().filter_map(self.of).collect::<Vec<_>>())
+    pub fn spread(self, runs: &[Run]) -> Option<Spread> {
+        Spread::of(&runs.iter().filter_map(self.of).collect::<Vec<_>>())
     }
 
     /// Over the ratios of each run to the baseline's run with the same seed.
-    pub fn ratio(self, series: &Series, baseline: &Series) -> Option<Spread> {
-        Spread::of_ratios(&series.runs, &baseline.runs, self.of)
+    pub fn ratio(self, runs: &[Run], baseline: &[Run]) -> Option<Spread> {
+        Spread::of_ratios(runs, baseline, self.of)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use move_pages2_numa::Call;
 
     #[test]
     fn ratios_pair_the_runs_and_skip_empty_baselines() {
-        let series = |seconds, moved: [u64; 4]| Series {
-            call: Call::MovePages,
-            runs: moved
-                .map(|moved| Run {
-                    seconds,
-                    moved,
-                    ..Run::default()
-                })
-                .into(),
+        let series = |seconds, moved: [u64; 4]| {
+            moved.map(|moved| Run {
+                seconds,
+                moved,
+                ..Run::default()
+            })
         };
         let ratio = MOVED
             .ratio(&series(2.0, [80, 60, 60, 9]), &series(1.0, [10, 30, 20, 0]))

@@ -5,6 +5,7 @@ mod charts;
 mod metrics;
 mod plot;
 mod tables;
+mod timeline;
 
 pub use charts::charts;
 pub use tables::{tables, Style};
@@ -21,6 +22,7 @@ fn title(experiment: Experiment) -> &'static str {
         Experiment::Batch => "Batch sizes",
         Experiment::Live => "Pages that stay readable",
         Experiment::Pool => "Tiered buffer pool",
+        Experiment::Full => "A full fast tier",
     }
 }
 

@@ -9,7 +9,7 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::number;
 
-const FONT: &str = "sans-serif";
+pub const FONT: &str = "sans-serif";
 const PANEL_HEIGHT: u32 = 270;
 const LEGEND_ROW: u32 = 22;
 const TITLES_HEIGHT: u32 = 62;
@@ -24,7 +24,7 @@ const COLOURS: [RGBColor; 6] = [
     RGBColor(213, 94, 0),
 ];
 
-type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Scale {
@@ -116,44 +116,13 @@ impl Figure {
     }
 
     pub fn svg(&self) -> Result<String> {
-        let width = if self.columns == 1 { 900 } else { 1240 };
-        let rows = self.panels.len().div_ceil(self.columns);
-        let longest = self.series.iter().map(String::len).max().unwrap_or(0) as u32;
-        let entry_width = (48 + 8 * longest).min(width);
-        let per_row = (width / entry_width).min(self.series.len() as u32).max(1);
-        let head = TITLES_HEIGHT + LEGEND_ROW * (self.series.len() as u32).div_ceil(per_row);
-
-        let mut svg = String::new();
-        {
-            let size = (width, head + PANEL_HEIGHT * rows as u32);
-            let root = SVGBackend::with_string(&mut svg, size).into_drawing_area();
-            root.fill(&WHITE)?;
-            let middle = width as i32 / 2;
-            root.draw_text(&self.title, &text(23, HPos::Center), (middle, 22))?;
-            let note =
-                "Marks and numbers are medians; whiskers reach from the lowest run to the highest";
-            root.draw_text(note, &text(15, HPos::Center), (middle, 46))?;
-            for (index, name) in (0..).zip(&self.series) {
-                let x = ((width - per_row * entry_width) / 2 + index % per_row * entry_width)
-                    as i32
-                    + 12;
-                let y = (TITLES_HEIGHT + LEGEND_ROW * (index / per_row)) as i32 + 10;
-                root.draw(&Rectangle::new(
-                    [(x, y - 7), (x + 14, y + 7)],
-                    colour(index as usize),
-                ))?;
-                root.draw_text(name, &text(17, HPos::Left), (x + 20, y))?;
-            }
-            let areas = root
-                .split_vertically(head)
-                .1
-                .split_evenly((rows, self.columns));
-            for (panel, area) in self.panels.iter().zip(&areas) {
-                self.draw_panel(panel, area)?;
-            }
-            root.present()?;
-        }
-        Ok(svg)
+        let note =
+            "Marks and numbers are medians; whiskers reach from the lowest run to the highest";
+        let grid = (self.panels.len().div_ceil(self.columns), self.columns);
+        sheet(&self.title, note, &self.series, grid, |index, area| {
+            let panel = self.panels.get(index);
+            panel.map_or(Ok(()), |panel| self.draw_panel(panel, area))
+        })
     }
 
     fn draw_panel(&self, panel: &Panel, area: &Area) -> Result<()> {
@@ -262,8 +231,49 @@ impl Figure {
     }
 }
 
+/// A title, a note and a legend over a grid of panels, which `draw` fills row by row.
+pub fn sheet(
+    title: &str,
+    note: &str,
+    series: &[String],
+    (rows, columns): (usize, usize),
+    draw: impl Fn(usize, &Area) -> Result<()>,
+) -> Result<String> {
+    let width = if columns == 1 { 900 } else { 1240 };
+    let longest = series.iter().map(String::len).max().unwrap_or(0) as u32;
+    let entry_width = (48 + 8 * longest).min(width);
+    let per_row = (width / entry_width).min(series.len() as u32).max(1);
+    let head = TITLES_HEIGHT + LEGEND_ROW * (series.len() as u32).div_ceil(per_row);
+
+    let mut svg = String::new();
+    {
+        let size = (width, head + PANEL_HEIGHT * rows as u32);
+        let root = SVGBackend::with_string(&mut svg, size).into_drawing_area();
+        root.fill(&WHITE)?;
+        let middle = width as i32 / 2;
+        root.draw_text(title, &text(23, HPos::Center), (middle, 22))?;
+        root.draw_text(note, &text(15, HPos::Center), (middle, 46))?;
+        for (index, name) in (0..).zip(series) {
+            let x =
+                ((width - per_row * entry_width) / 2 + index % per_row * entry_width) as i32 + 12;
+            let y = (TITLES_HEIGHT + LEGEND_ROW * (index / per_row)) as i32 + 10;
+            root.draw(&Rectangle::new(
+                [(x, y - 7), (x + 14, y + 7)],
+                colour(index as usize),
+            ))?;
+            root.draw_text(name, &text(17, HPos::Left), (x + 20, y))?;
+        }
+        let areas = root.split_vertically(head).1.split_evenly((rows, columns));
+        for (index, area) in areas.iter().enumerate() {
+            draw(index, area)?;
+        }
+        root.present()?;
+    }
+    Ok(svg)
+}
+
 /// As [`number`], without trailing zeroes.
-fn tick_number(value: f64) -> String {
+pub fn tick_number(value: f64) -> String {
     let text = number(value);
     let (digits, suffix) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
     digits
@@ -282,7 +292,7 @@ fn index_of(names: &mut Vec<String>, name: String) -> usize {
 }
 
 /// Later rounds through the palette are paler.
-fn colour(series: usize) -> ShapeStyle {
+pub fn colour(series: usize) -> ShapeStyle {
     let round = series / COLOURS.len();
     COLOURS[series % COLOURS.len()]
         .mix(1.0 / (1 + round) as f64)

@@ -6,7 +6,7 @@ use move_pages2_numa::{Shootdowns, Spread};
 
 use super::metrics::*;
 use super::{call_name, number, title};
-use crate::results::{Case, Report};
+use crate::results::{Case, FullCase, Placer, Report, Run};
 use crate::settings::Experiment;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -43,6 +43,33 @@ const COST: [Column; 7] = [
     Value(IN_CALL),
 ];
 
+const PLACEMENT: [Column; 6] = [
+    Value(HOT_HITS),
+    Value(FAST_PAGES),
+    Value(EVICTED),
+    Value(CACHE_LOST),
+    Value(MOVED_IN_ALL),
+    Value(REFUSED),
+];
+
+const SPEED: [Column; 7] = [
+    Value(QUERIES),
+    Ratio(QUERIES),
+    Value(P50),
+    Value(P99),
+    Value(MIGRATION_P50),
+    Value(MIGRATION_P99),
+    Value(IN_CALL),
+];
+
+/// One line of a table.
+struct Row<'a> {
+    names: [String; 2],
+    runs: &'a [Run],
+    /// The runs of `move_pages`, unless these are they.
+    baseline: Option<&'a [Run]>,
+}
+
 const LEGEND: &str = "\
 Figures are medians, ± half the distance from the lowest run to the highest.
 A ratio is to move_pages with the same seed: the median, then the lowest and highest.
@@ -59,7 +86,9 @@ pub fn tables(reports: &[Report], style: Style) -> String {
     let mut blocks = Vec::new();
     for report in reports {
         blocks.push(heading(2, format!("{}: {}", report.label, report.machine)));
-        blocks.push(method(report));
+        if !report.cases.is_empty() {
+            blocks.push(method(report));
+        }
         let all = report.cases.iter().flat_map(|case| &case.series);
         if all
             .flat_map(|series| &series.runs)
@@ -76,7 +105,15 @@ pub fn tables(reports: &[Report], style: Style) -> String {
                 3,
                 format!("{}, {size}", title(cases[0].experiment)),
             ));
-            blocks.extend([THROUGHPUT, COST].map(|columns| table(cases, &columns, style)));
+            let (head, rows) = (["case", knob(cases[0].experiment)], rows(cases));
+            blocks.extend([THROUGHPUT, COST].map(|columns| table(head, &rows, &columns, style)));
+        }
+        if let Some(first) = report.full.first() {
+            blocks.push(heading(3, title(Experiment::Full).into()));
+            blocks.push(full_method(report, first));
+            let (head, rows) = (["beside", "placer"], full_rows(&report.full));
+            blocks
+                .extend([&PLACEMENT[..], &SPEED].map(|columns| table(head, &rows, columns, style)));
         }
     }
     blocks.push(LEGEND.into());
@@ -104,32 +141,71 @@ fn method(report: &Report) -> String {
     )
 }
 
-fn table(cases: &[Case], columns: &[Column], style: Style) -> String {
-    let experiment = cases[0].experiment;
-    let rows = || {
-        cases
-            .iter()
-            .flat_map(|case| case.series.iter().enumerate().map(move |row| (case, row)))
-    };
-    let knob = match experiment {
+fn full_method(report: &Report, case: &FullCase) -> String {
+    let (s, epochs) = (&report.settings, &case.series[0].runs[0].epochs);
+    format!(
+        "{} pages of the tree on node {}, which is full, and the rest on node {}; {} keys, {} epochs of {} queries; \
+         shifts {}, repeats {}, mode {}, batch {}, seed {}.",
+        s.tier.tier_pages,
+        case.fast,
+        case.slow,
+        format!("{:?}", s.tier.tier_keys).to_lowercase(),
+        epochs.len(),
+        epochs[0].queries,
+        s.tier.shifts,
+        s.repeats,
+        s.mode,
+        s.batch,
+        s.seed,
+    )
+}
+
+fn knob(experiment: Experiment) -> &'static str {
+    match experiment {
         Experiment::Modes => "mode",
         Experiment::Batch => "batch",
-        Experiment::Loads | Experiment::Live | Experiment::Pool => "call",
-    };
-    let mut header = vec!["case", knob];
-    let mut lines: Vec<_> = rows()
-        .map(|(case, (_, series))| vec![case.name(), call_name(series.call, experiment)])
-        .collect();
+        _ => "call",
+    }
+}
+
+fn rows(cases: &[Case]) -> Vec<Row<'_>> {
+    let mut rows = Vec::new();
+    for case in cases {
+        rows.extend(case.series.iter().enumerate().map(|(index, series)| Row {
+            names: [case.name(), call_name(series.call, case.experiment)],
+            runs: &series.runs,
+            baseline: (index > 0).then_some(&case.series[0].runs),
+        }));
+    }
+    rows
+}
+
+fn full_rows(cases: &[FullCase]) -> Vec<Row<'_>> {
+    let mut rows = Vec::new();
+    for case in cases {
+        let baseline = case.series.iter().find(|s| s.placer == Placer::MovePages);
+        rows.extend(case.series.iter().map(|series| {
+            Row {
+                names: [case.neighbour.to_string(), series.placer.to_string()],
+                runs: &series.runs,
+                baseline: baseline
+                    .filter(|b| b.placer != series.placer)
+                    .map(|b| &b.runs[..]),
+            }
+        }));
+    }
+    rows
+}
+
+fn table(head: [&str; 2], rows: &[Row], columns: &[Column], style: Style) -> String {
+    let mut header = head.to_vec();
+    let mut lines = Vec::from_iter(rows.iter().map(|row| row.names.to_vec()));
     for &column in columns {
-        let cells: Vec<_> = rows()
-            .map(|(case, (index, series))| match column {
-                Value(metric) => metric.spread(series).map(value),
-                Ratio(metric) => metric
-                    .ratio(series, &case.series[0])
-                    .filter(|_| index > 0)
-                    .map(ratio),
-            })
-            .collect();
+        let cell = |row: &Row| match column {
+            Value(metric) => metric.spread(row.runs).map(value),
+            Ratio(metric) => metric.ratio(row.runs, row.baseline?).map(ratio),
+        };
+        let cells = Vec::from_iter(rows.iter().map(cell));
         if cells.iter().any(Option::is_some) {
             header.push(if let Value(metric) = column {
                 metric.short
