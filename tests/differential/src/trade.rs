@@ -44,7 +44,7 @@ fn idle_entry(rng: &mut Rng, tiers: [i32; 2], (address, node): (usize, i32)) -> 
 }
 
 fn balanced(rng: &mut Rng, space: &Space, tiers: [i32; 2]) -> Request {
-    let mut entries = Vec::new();
+    let mut entries = vec![(odd_address(rng), tiers[1])];
     // By the pages' size and source, each tier's folios.
     let mut offers: BTreeMap<_, [Vec<_>; 2]> = BTreeMap::new();
     for ((area, page), node) in space.pages().zip(space.locations()) {

@@ -221,7 +221,7 @@ impl Crowd<'_> {
         // Without mode 3, no write may be lost at all. Modes 0 and 3 differ the most.
         let modes: &[i32] = match rng.u8(..4) {
             // Mode 3 would excuse the writes that the sabotage leaves out.
-            _ if self.setup.options.sabotage.is_some() => &COPYING_MODES,
+            _ if self.setup.options.sabotage == Some(Sabotage::CrowdWrite) => &COPYING_MODES,
             0 => &COPYING_MODES,
             1 => &ALL_MODES,
             _ => &[call::ASYNC, SYNC_NO_COPY],
