@@ -108,7 +108,7 @@ fn draw(row: &Row, case: &FullCase, top: f64, area: &Area) -> Result<()> {
         let band = Polygon::new(Vec::from_iter(lows.chain(highs)), ink.mix(0.25));
         chart.plotting_area().draw(&band)?;
         // Each line is thinner than the last, so that none hides another.
-        let style = ink.stroke_width(2 * (case.series.len() - index) as u32);
+        let style = ink.stroke_width(3 * (case.series.len() - index) as u32 - 1);
         let medians = points.iter().map(|(x, spread)| (*x, spread.median));
         chart.draw_series(LineSeries::new(medians, style))?;
     }
