@@ -50,7 +50,9 @@ impl Tiers {
     pub fn fill(&self) -> Result<Filled, String> {
         let rest = FullTiers::fill(self.nodes.map(|node| node as u32), usize::MAX);
         Ok(Filled {
-            _rest: rest.map_err(|error| error.to_string())?,
+            _rest: rest
+                .and_then(FullTiers::at_rest)
+                .map_err(|error| error.to_string())?,
             pools: self.pools(),
         })
     }

@@ -67,7 +67,7 @@ impl Stage {
             PageKind::Hugetlb => usize::MAX,
             _ => 0,
         };
-        Ok(Some(FullTiers::fill(nodes, hugetlb)?))
+        Ok(Some(FullTiers::fill(nodes, hugetlb)?.at_rest()?))
     }
 }
 
