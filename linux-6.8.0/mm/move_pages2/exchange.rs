@@ -4,9 +4,9 @@
 //!
 //! On a full node, a page can arrive only after another has left. So the round is not carried out
 //! in the caller's order. The [`lookup`] sorts its folios into the *lanes* of a [`plan`], by where
-//! they are, where they go and their size. The [`schedule`] then sends a few folios of one lane at a
-//! time, which is a *step*. Each step is a small round of its own, and goes through the pipeline as
-//! any other. Nothing here touches a page.
+//! they are, where they go and their size. The [`schedule`] then sends a few folios of one lane at
+//! a time, which is a *step*. Each step is a small round of its own, and goes through the pipeline
+//! as any other. Nothing here touches a page.
 
 mod lookup;
 mod plan;

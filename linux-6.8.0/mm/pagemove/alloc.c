@@ -65,7 +65,8 @@ size_t pagemove_room(int nid, size_t wanted)
 
 		if (!free)
 			continue;
-		kept = low_wmark_pages(zone) + zone->lowmem_reserve[highest] + highatomic_pages(zone);
+		kept = low_wmark_pages(zone) + zone->lowmem_reserve[highest] +
+		       highatomic_pages(zone);
 		room += free - min(free, kept);
 	}
 	return min(room, wanted);

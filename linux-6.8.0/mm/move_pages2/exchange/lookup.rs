@@ -16,7 +16,7 @@ use kernel::{
     pagemove::{Task, Walker},
 };
 
-/// Makes `plan` anew. It has each entry whose page has to move and can, and the others are answered.
+/// Makes `plan` anew. It gets each entry whose page must and can move. The others are answered.
 #[inline(never)] // Its locals must not stay on the stack under the steps.
 pub(super) fn fill(
     plan: &mut Plan,

@@ -245,7 +245,7 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
         Ok(parked)
     }
 
-    /// Sends the `folios` for which there is `room`. Those with more to come go `onto` a list.
+    /// Calls [`Self::send`] for as many of `folios` as there is `room` for.
     fn send_all(
         &mut self,
         folios: &mut List,
@@ -261,7 +261,7 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
 
     /// Sends the first `len` of `folios` into `room`, and returns the others.
     ///
-    /// Their entries get the step's statuses, but `ENOMEM` for arriving by a detour. The folios that
+    /// Their entries get the step's statuses, but `ENOMEM` for arriving by a detour. Folios that
     /// have more to come go `onto` a list: those that a detour has moved, or a delivery has not.
     #[inline(never)] // It has many callers.
     fn send(

@@ -6,8 +6,8 @@
 //! one counts as *full* for the rest of the system call, and gives only what is free at once. The
 //! same goes for each size of hugetlb page.
 //!
-//! A call that is to evict nothing treats every node as full from the start. It also leaves each
-//! its pages below the low watermark, so that the next allocation there has no cause to wake kswapd.
+//! A call that is to evict nothing treats every node as full from the start. It also stops at a
+//! node's low watermark, so that the next allocation there has no cause to wake kswapd.
 
 use super::{Folio, IsolatedFolio, Room, Spares, CHUNK};
 use crate::{
@@ -243,8 +243,8 @@ impl Task {
         match permit {
             // SAFETY: It is a hugetlb folio.
             _ if src.is_hugetlb() => unsafe { self.alloc_hugetlb(permit?, node, src) },
-            // SAFETY: `src` is alive, `node` can be allocated on, and the task may sleep. The helper
-            // returns null or a new folio.
+            // SAFETY: `src` is alive, `node` can be allocated on, and the task may sleep. The
+            // helper returns null or a new folio.
             Some(_) if !self.found_full(node) => unsafe {
                 NewFolio::from_raw(bindings::pagemove_alloc_target(node.id(), src.as_ptr()))
             },

@@ -21,7 +21,7 @@
 //! 4. *The allocator would have given it out.* A frame that is poisoned, or isolated for offlining,
 //!    is freed instead. That is checked last, when the frame is taken for a move.
 //!
-//! A spare is charged to no cgroup and can't be migrated, so the call keeps only a few of each kind.
+//! A spare is charged to no cgroup and can't be migrated, so the call keeps only a few of a kind.
 //! A hugetlb folio is never kept: freeing it does make room, in its node's pool.
 
 use super::{NewFolio, Stack};
