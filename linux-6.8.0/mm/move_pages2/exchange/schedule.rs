@@ -205,15 +205,8 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
 
     /// Parks folios of the lane `there`, if its two nodes have too few frames free. Returns them.
     fn park(&mut self, there: usize) -> Result<List> {
-        let (
-            Lane {
-                from,
-                to,
-                mut folios,
-            },
-            mut parked,
-        ) = (*self.lane(there)?, List::default());
-        let pairs = folios.len();
+        let Lane { from, to, folios } = *self.lane(there)?;
+        let (pairs, mut folios, mut parked) = (folios.len(), folios, List::default());
         // Each parked folio costs a copy, and each step about as much as copying a few base pages.
         // The sum is least near this square root.
         let squared = pairs.saturating_mul(8).wrapping_shr(to.order());
@@ -225,9 +218,8 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
             return Ok(parked);
         }
         let wanted = best.saturating_sub(free);
-        for id in
-            (0..Node::possible() as i32).filter(|&id| id != from.node.id() && id != to.node.id())
-        {
+        let is_third = |&id: &i32| id != from.node.id() && id != to.node.id();
+        for id in (0..Node::possible() as i32).filter(is_third) {
             let Some(lender) = self.carrier.allowed(id).map(|node| to.on(node)) else {
                 continue;
             };
