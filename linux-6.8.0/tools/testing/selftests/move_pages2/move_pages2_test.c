@@ -145,6 +145,7 @@ TEST_F(area, populates_and_moves_a_pool)
 	for (int i = 0; i < NR; i++)
 		self->pages[i] = pool + i * PAGE;
 	pool[0] = 1;
+	ASSERT_TRUE(put_on(pool, self->home));
 	ASSERT_EQ(1, alias[0]);
 
 	EXPECT_EQ(NR, move(self, MOVE_PAGES2_SYNC, 0));
