@@ -483,13 +483,14 @@ mod full {
 
     #[test]
     #[ignore = "needs a tiered guest with small nodes"]
-    fn the_evaluation_dies_before_a_service_that_is_bound_to_the_node() {
+    fn the_evaluation_is_the_oom_killers_first_choice() {
+        // A real shortage can take a second victim, before the first one's frames count as free.
         let outcome = succeed(&format!(
             r#"{RUN} --neighbours=anonymous --shifts=1000 & run=$!
             free() {{ awk '/MemFree/ {{ print $4 }}' /sys/devices/system/node/node0/meminfo; }}
             while [ "$(free)" -gt 20000 ]; do kill -0 $run; sleep 0.1; done
             cat /proc/$run/oom_score_adj
-            numactl --membind=0 dd if=/dev/zero of=/dev/null bs=48M count=1
+            echo f >/proc/sysrq-trigger
             wait $run || echo $?"#
         ));
         assert_eq!(outcome.stdout, "1000\n137\n");
