@@ -39,7 +39,8 @@ tests!(
 
 /// Fails each allocation and user copy of the trade in turn, and has it finished each time.
 fn fail_each_in_turn(tiers: &Tiers, trade: &mut Trade, mode: i32, after_each: impl Fn()) {
-    let (injector, mut setbacks) = (Injector::new(), 0);
+    // Working memory falls back to vmalloc, and so survives a single failure.
+    let (injector, mut setbacks) = (Injector::insistent(), 0);
     for nth in 1.. {
         let what = format!("mode {mode:#x}, failure {nth}");
         let (pages, nodes) = trade.entries(Order::Interleaved);
