@@ -3,6 +3,9 @@
 use core::ptr;
 use libc::{c_int, c_long, c_ulong, c_void};
 
+mod ranges;
+pub use ranges::{has_ranges, move_ranges, Options, Range, RANGES, RANGE_DRY_RUN, RANGE_FROM};
+
 #[cfg(feature = "std")]
 mod stock;
 #[cfg(feature = "std")]
