@@ -9,10 +9,12 @@
 
 mod flags;
 pub mod raw;
+mod request;
 mod types;
 
 pub use flags::Flags;
-pub use raw::is_available;
+pub use raw::{has_ranges, is_available, Range};
+pub use request::RangeError;
 pub use types::{Mode, PageError, Status};
 
 #[cfg(feature = "std")]
@@ -24,7 +26,11 @@ mod mover;
 #[cfg(feature = "std")]
 mod outcome;
 #[cfg(feature = "std")]
+mod process;
+#[cfg(feature = "std")]
 mod range;
+#[cfg(feature = "std")]
+mod ranges;
 #[cfg(feature = "std")]
 mod sizes;
 #[cfg(feature = "std")]
@@ -37,7 +43,8 @@ mod touch;
 #[cfg(feature = "std")]
 pub use {
     mover::Mover,
-    outcome::{ExchangeOutcome, Outcome, Path, RangeOutcome},
+    outcome::{ExchangeOutcome, Outcome, Path, Progress, RangeOutcome},
+    process::Process,
     stock::query,
     text::{ParseFlagsError, ParseModeError},
 };

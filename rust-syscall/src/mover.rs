@@ -120,9 +120,7 @@ impl Mover {
     ) -> io::Result<Outcome> {
         same_length(pages, nodes.len(), "nodes")?;
         same_length(pages, status.len(), "statuses")?;
-        if let Some(conflict) = self.flags.conflict() {
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, conflict));
-        }
+        self.check_flags()?;
         // An empty slice's address is below 4096, which would make this call `mseal`.
         let targets = if nodes.is_empty() {
             &raw::ANY_NODE
@@ -137,29 +135,18 @@ impl Mover {
                 pages.as_ptr().cast(),
                 targets,
                 status.as_mut_ptr().cast(),
-                self.mode | self.flags.bits(),
+                self.mode_and_flags(),
                 self.batch as c_int,
             )
         });
         let (failed, path) = match result {
             Ok(failed) => (failed, Path::MovePages2),
             Err(error) if !is_refusal(&error, self.flags) => return Err(error),
-            Err(_) if self.fallback && !self.flags.contains(Flags::EXCHANGE) => (
+            Err(_) if self.may_fall_back() => (
                 fallback::move_pages(pages, nodes, status, self.flags)?,
                 Path::Fallback,
             ),
-            Err(_) => {
-                let message = if self.flags != Flags::NONE && raw::is_available() {
-                    format!(
-                        "move_pages2 lacks one of these flags, or seccomp bars it: {}",
-                        self.flags
-                    )
-                } else {
-                    "this kernel has no move_pages2, or it is switched off or barred by seccomp"
-                        .into()
-                };
-                return Err(io::Error::new(io::ErrorKind::Unsupported, message));
-            }
+            Err(_) => return Err(self.lack()),
         };
         Ok(Outcome { failed, path })
     }
@@ -186,6 +173,34 @@ impl Mover {
     pub(crate) const unsafe fn no_copy(mut self) -> Self {
         self.mode = SYNC_NO_COPY;
         self
+    }
+
+    pub(crate) const fn mode_and_flags(&self) -> c_int {
+        self.mode | self.flags.bits()
+    }
+
+    pub(crate) const fn may_fall_back(&self) -> bool {
+        self.fallback && !self.flags.contains(Flags::EXCHANGE)
+    }
+
+    pub(crate) fn check_flags(&self) -> io::Result<()> {
+        match self.flags.conflict() {
+            Some(conflict) => Err(io::Error::new(io::ErrorKind::InvalidInput, conflict)),
+            None => Ok(()),
+        }
+    }
+
+    /// The error for a call that the kernel has refused.
+    pub(crate) fn lack(&self) -> io::Error {
+        let message = if self.flags != Flags::NONE && raw::is_available() {
+            format!(
+                "move_pages2 lacks one of these flags, or seccomp bars it: {}",
+                self.flags
+            )
+        } else {
+            "this kernel has no move_pages2, or it is switched off or barred by seccomp".into()
+        };
+        io::Error::new(io::ErrorKind::Unsupported, message)
     }
 }
 

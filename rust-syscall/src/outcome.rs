@@ -1,6 +1,6 @@
 //! What a whole move came to.
 
-use crate::Status;
+use crate::{Range, Status};
 use std::fmt;
 
 /// Which system call did the work.
@@ -67,4 +67,26 @@ pub struct ExchangeOutcome {
     pub promoted: Vec<Status>,
     /// A status for each entry of the list to demote.
     pub demoted: Vec<Status>,
+}
+
+/// How far a move of [`Range`]s has come. Their outputs have the counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use = "the move may have ended early, and some pages may have failed"]
+pub struct Progress {
+    /// How many ranges have an error.
+    pub failed: usize,
+    /// Whether every range is done.
+    pub finished: bool,
+    /// Which system call did the work.
+    pub path: Path,
+}
+
+impl Progress {
+    pub(crate) fn of(ranges: &[Range], path: Path) -> Self {
+        Self {
+            failed: ranges.iter().filter(|range| range.error != 0).count(),
+            finished: ranges.iter().all(Range::is_done),
+            path,
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! Modes, flags and page errors as text, and the first two from text.
 
-use crate::{Flags, Mode, PageError};
+use crate::{Flags, Mode, PageError, RangeError};
 use std::{error::Error, fmt, str::FromStr};
 
 impl Mode {
@@ -104,3 +104,17 @@ impl fmt::Display for PageError {
 }
 
 impl Error for PageError {}
+
+impl fmt::Display for RangeError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::NoSuchNode => return PageError::NoSuchNode.fmt(f),
+            Self::NodeNotAllowed => "node outside the cpuset",
+            Self::UnknownFlag => "unknown range flag",
+            Self::Page(PageError::Denied) => "page shared with another process",
+            Self::Page(error) => return error.fmt(f),
+        })
+    }
+}
+
+impl Error for RangeError {}

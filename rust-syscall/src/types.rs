@@ -38,7 +38,7 @@ impl Status {
 
     /// The page's node, or why it isn't on its target.
     pub fn node(self) -> Result<u32, PageError> {
-        u32::try_from(self.0).map_err(|_| match -self.0 {
+        u32::try_from(self.0).map_err(|_| match self.0.wrapping_neg() {
             libc::ENODEV => PageError::NoSuchNode,
             libc::EACCES => PageError::Denied,
             libc::EFAULT => PageError::BadAddress,
@@ -87,4 +87,20 @@ pub enum PageError {
     /// `EXDEV`: the page is part of a huge page that moves whole, and another entry named another
     /// node for it.
     SentElsewhere,
+}
+
+impl PageError {
+    /// What to do about it.
+    pub const fn remedy(self) -> &'static str {
+        match self {
+            Self::NoSuchNode => "choose a node that `move-pages2 probe` lists",
+            Self::Denied => "add the node to cpuset.mems, or use the flag shared",
+            Self::BadAddress => "check the address; write to the page first if it was only read",
+            Self::NotPresent => "touch the page first, or use the flag populate",
+            Self::Busy => "try again in mode sync; a pinned page stays until it is released",
+            Self::NodeFull => "free memory on the node; for hugetlb, raise its nr_hugepages",
+            Self::SentElsewhere => "give all of a huge page one target",
+            Self::Other(_) => "try again, and look in the kernel's log",
+        }
+    }
 }
