@@ -21,7 +21,8 @@ usual=(bulk shuffled call512 call64 call8 call1 two_targets half_placed btree_pa
 hard=(vmas vmas_by4 thp_shuffled thp_placed thp_partial thp16k_shuffled swap_cache clean_file piped
 	full full_thp64k full_thp full_hugetlb full_untouched)
 trades=(trade trade_pairs trade64 trade_shared trade_thp trade_thp_heads trade_thp64k trade_hugetlb)
-all=("${usual[@]}" "${hard[@]}" "${trades[@]}")
+ranges=(range range_other range_all range_singles range_shuffled range_dry range_sparse range_islands range_thp range_hugetlb)
+all=("${usual[@]}" "${hard[@]}" "${trades[@]}" "${ranges[@]}")
 
 # Prints the size of a run of the shape $1. Shuffling is no hard case among four huge pages.
 pages() {
@@ -49,8 +50,9 @@ set_up() {
 
 # Prints the commands that measure the shape $1.
 measure() {
-	local call calls=(move_pages move_pages2)
+	local call command=repeat calls=(move_pages move_pages2)
 	case $1 in
+	range*) command=repeat-ranges calls=(linux ranges) ;;
 	bulk | call64 | call8 | call1 | two_targets | thp | hugetlb | thp64k | shared) calls+=(exchange) ;;
 	trade*) calls+=(exchange exchange_full) ;;
 	esac
@@ -60,8 +62,8 @@ measure() {
 	esac
 	[[ " ${hard[*]} " != *" $1 "* ]] || calls+=("move_pages2 --mode sync")
 	for call in "${calls[@]}"; do
-		printf '%q repeat %s %s --pages %s --times %s --dir /mnt\n' \
-			"$BIN/move-pages2-bench" "$1" "$call" "$(pages "$1")" "$RUNS"
+		printf '%q %s %s %s --pages %s --times %s --dir /mnt\n' \
+			"$BIN/move-pages2-bench" "$command" "$1" "$call" "$(pages "$1")" "$RUNS"
 	done
 }
 

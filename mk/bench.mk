@@ -10,11 +10,11 @@ bench_run = $(bench_tool) $(1) --json $(BENCH_DIR)/$(1).json $(2)
 bench_pages = echo 64 >/proc/sys/vm/nr_hugepages && \
 	echo madvise >/sys/kernel/mm/transparent_hugepage/hugepages-64kB/enabled
 
-.PHONY: bench bench-shapes bench-threads bench-stalls bench-readers bench-no-copy bench-exchange bench-stock
+.PHONY: bench bench-shapes bench-threads bench-stalls bench-readers bench-no-copy bench-exchange bench-ranges bench-stock
 
 # One after the other, even under make -j: they would disturb each other.
-bench: kernel stock-kernel tools ## all seven benchmarks below
-	@for part in shapes threads stalls readers no-copy exchange stock; do \
+bench: kernel stock-kernel tools ## all eight benchmarks below
+	@for part in shapes threads stalls readers no-copy exchange ranges stock; do \
 		$(MAKE) --no-print-directory ARGS= bench-$$part || exit; \
 	done
 
@@ -22,7 +22,8 @@ bench-shapes: ## sixteen shapes of input beside move_pages and a plain copy (ARG
 bench-threads: ## two threads against one
 bench-stalls: ## how long a reader stalls at each batch size
 bench-readers: ## what LIVE does for a reader of small, transparent huge and hugetlb pages
-bench-shapes bench-threads bench-stalls bench-readers: bench-%: kernel tools
+bench-ranges: ## RANGES beside migrate_pages, mbind and move_pages
+bench-shapes bench-threads bench-stalls bench-readers bench-ranges: bench-%: kernel tools
 	@mkdir -p $(BENCH_DIR)
 	@$(GUEST) '$(bench_pages) && $(call bench_run,$*,$(ARGS))'
 

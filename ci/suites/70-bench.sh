@@ -97,6 +97,7 @@ patched() {
 	check "bench: hugetlb and 64 KiB pages are left out until they are set up" stores \
 		'length == 14 and all(.shape != "hugetlb" and .shape != "thp64k")' shapes --pairs 1 --no-limit
 	check "bench: asked for, it names the pool" fails_with nr_hugepages "$bench" shapes --shapes hugetlb
+	check "bench: so does a range of hugetlb pages" fails_with nr_hugepages "$bench" ranges --shapes range_hugetlb
 	echo 16 >/proc/sys/vm/nr_hugepages
 	echo madvise >/sys/kernel/mm/transparent_hugepage/hugepages-64kB/enabled
 	# One run may see no shootdown: a CPU that is in a kernel thread just then is spared it.
@@ -116,6 +117,11 @@ patched() {
 	check "bench: mode 3 alone zeroes" stores \
 		'length == 2 and all(.pairs | .reference[0].zeroed == 0 and .subject[0].zeroed == 512)' no-copy --pairs 1
 	check "bench: repeat" "$bench" repeat call64 move_pages2 --pages 512
+	# The program itself has hundreds of pages, which migrate_pages must not find.
+	check "bench: ranges and Linux's calls move the same pages" stores \
+		'length == 10 and all(if .shape == "range_dry" then all(.pairs[][]; .placed == 0 and .entries == 512)
+			else all(.pairs[][]; .placed == 512 and .effects.copied < 528) end)' ranges --pairs 1 --mode sync
+	check "bench: repeat a range" "$bench" repeat-ranges range_other ranges --pages 512 --times 1
 	check "bench: counting locks names its kernel option" fails_with CONFIG_LOCK_STAT "$bench" repeat bulk move_pages --locks
 	check "bench: baseline on the patched kernel" "$bench" baseline --runs 1 --pages 512 --json "$out/patched.json"
 	check "bench: an unknown node is refused" fails_with "9 is not one of" "$bench" shapes --nodes 0,9
@@ -137,6 +143,7 @@ exchange() {
 stock() {
 	check "bench: baseline on the stock kernel" "$bench" baseline --runs 1 --pages 512 --json "$out/stock.json"
 	check "bench: the stock kernel is named" fails_with "has no move_pages2" "$bench" shapes
+	check "bench: ranges name it too" fails_with "has no move_pages2" "$bench" repeat-ranges range ranges
 	check "bench: boots are compared" "$bench" compare "$out/stock.json" "$out/patched.json"
 	check "bench: one boot is no comparison" fails_with "0 from a patched" "$bench" compare "$out/stock.json"
 }

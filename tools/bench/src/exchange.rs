@@ -5,8 +5,8 @@ use crate::progress::with_progress;
 use crate::rig::Rig;
 use crate::shape::{positive, Input, Shape};
 use crate::stage::Stage;
-use crate::table::{ratio, whole, Table};
-use crate::trial::{self, median, Pairs, Sample};
+use crate::table::{ratio, title, whole, Table};
+use crate::trial::{self, Pairs};
 use crate::tuning::Tuning;
 use anyhow::{ensure, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -92,13 +92,9 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<Exchange> {
 
 impl fmt::Display for Exchange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Tuning { mode, batch } = self.tuning;
-        let pairs = self.rows.first().map_or(0, |row| row.pairs.subject.len());
-        writeln!(
-            f,
-            "Pages placed a second: {} pages, half each way, {mode}, batch {batch}, median of {pairs} pairs\n",
-            self.input.pages
-        )?;
+        let first = self.rows.first().map(|row| &row.pairs);
+        let size = format!("{} pages, half each way", self.input.pages);
+        writeln!(f, "{}", title(&size, self.tuning, first))?;
         let mut table = Table::new(&[
             "shape",
             "move_pages, with room",
@@ -109,8 +105,7 @@ impl fmt::Display for Exchange {
         ]);
         let (mut references, mut subjects) = (Vec::new(), Vec::new());
         for Row { shape, pairs } in &self.rows {
-            let [old, new] = [&pairs.reference, &pairs.subject]
-                .map(|samples| whole(median(samples, Sample::rate)));
+            let [old, new] = pairs.rates().map(whole);
             let [speedup, range] = ratio(pairs.speedup());
             let copies = format!("{:.3}", copies(&pairs.subject));
             table.row([shape.to_string(), old, new, speedup, range, copies]);

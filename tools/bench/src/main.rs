@@ -12,6 +12,9 @@ mod memory;
 mod no_copy;
 mod pipes;
 mod progress;
+mod range_run;
+mod range_shape;
+mod ranges;
 mod reader;
 mod readers;
 mod repeat;
@@ -67,12 +70,19 @@ enum Command {
     /// Half of the pages go each way, and a third node lends. Each run of EXCHANGE takes ALL free
     /// memory and clean cache of the first two nodes, and needs swap to be off.
     Exchange(Recorded<exchange::Options>),
+    /// Compare RANGES with migrate_pages, mbind and move_pages
+    ///
+    /// migrate_pages takes all that a process has on a node. So that both calls move the same pages,
+    /// the program first moves its own others to the target: with CAP_SYS_NICE, its libraries too.
+    Ranges(Recorded<ranges::Options>),
     /// Measure move_pages alone; works on a stock kernel too
     Baseline(Recorded<baseline::Options>),
     /// Compare the results of `baseline` from boots of a stock and a patched kernel
     Compare(compare::Options),
     /// Run one shape with one call and no second thread, for profiles and instruction counts
     Repeat(repeat::Options),
+    /// The same for a shape of `ranges`
+    RepeatRanges(repeat::RangeOptions),
     /// Print the table of a stored result
     Show(report::ShowOptions),
 }
@@ -110,9 +120,11 @@ fn run(command: Command) -> Result<()> {
         Command::Readers(job) => job.with_call()?.run(readers::measure, Results::Readers),
         Command::NoCopy(job) => job.with_call()?.run(no_copy::measure, Results::NoCopy),
         Command::Exchange(job) => job.with_call()?.run(exchange::measure, Results::Exchange),
+        Command::Ranges(job) => job.with_call()?.run(ranges::measure, Results::Ranges),
         Command::Baseline(job) => job.run(baseline::measure, Results::Baseline),
         Command::Compare(options) => compare::run(&options),
         Command::Repeat(options) => repeat::run(&options),
+        Command::RepeatRanges(options) => repeat::run_ranges(&options),
         Command::Show(options) => report::show(&options),
     }
 }

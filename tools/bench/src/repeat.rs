@@ -3,10 +3,12 @@
 //! Under QEMU's `-icount shift=0` the guest's clock advances one nanosecond an instruction,
 //! so the nanoseconds that this prints are instructions.
 
+use crate::range_run::{Bench, Side};
+use crate::range_shape::RangeShape;
 use crate::rig::{Placement, Rig};
 use crate::shape::{positive, Input, Shape};
 use crate::stage::Stage;
-use crate::trial::{self, median, Trial};
+use crate::trial::{self, median, Sample, Trial};
 use crate::tuning::{Mode, Tuning};
 use crate::{effects, locks};
 use anyhow::Result;
@@ -48,6 +50,41 @@ pub struct Options {
     placement: Placement,
 }
 
+#[derive(Args)]
+pub struct RangeOptions {
+    #[arg(value_enum)]
+    shape: RangeShape,
+    #[arg(value_enum)]
+    side: Side,
+    /// The number of runs, after one to warm up
+    #[arg(long, default_value_t = 3, value_parser = positive())]
+    times: u32,
+    #[command(flatten)]
+    input: Input,
+    #[command(flatten)]
+    tuning: Tuning,
+    #[command(flatten)]
+    placement: Placement,
+}
+
+pub fn run_ranges(options: &RangeOptions) -> Result<()> {
+    let &RangeOptions { shape, side, .. } = options;
+    let rig = Rig::new(&options.placement)?;
+    let bench = Bench::new(options.input, options.tuning, &rig, None)?;
+    bench.check(shape, side)?;
+    bench.run(shape, side)?;
+    let samples = (0..options.times)
+        .map(|_| bench.run(shape, side))
+        .collect::<Result<Vec<_>>>()?;
+    let copies = match shape {
+        RangeShape::RangeDry => String::new(),
+        _ => format!(", {:.3} copies a page", effects::copies(&samples)),
+    };
+    let cost = cost(&samples, "a page");
+    println!("{shape} {}: {cost}{copies}", side.name(shape));
+    Ok(())
+}
+
 pub fn run(options: &Options) -> Result<()> {
     let call = match options.call {
         Which::MovePages => Call::MovePages,
@@ -84,7 +121,7 @@ pub fn run(options: &Options) -> Result<()> {
         false => String::new(),
     };
     println!(
-        "{} {}{mode}: {:.0} ns {} inside the calls (median of {}), {} pages placed{effects}",
+        "{} {}{mode}: {}{effects}",
         options.shape,
         match options.call {
             Which::NoCopy => "no_copy",
@@ -93,12 +130,18 @@ pub fn run(options: &Options) -> Result<()> {
             Which::ExchangeFull => "exchange_full",
             Which::MovePages | Which::MovePages2 => call.name(),
         },
-        median(&samples, |sample| 1e9 / sample.rate()),
-        unit(&stage),
-        samples.len(),
-        samples.iter().map(|sample| sample.placed).sum::<usize>(),
+        cost(&samples, unit(&stage)),
     );
     Ok(())
+}
+
+fn cost(samples: &[Sample], unit: &str) -> String {
+    format!(
+        "{:.0} ns {unit} inside the calls (median of {}), {} pages placed",
+        median(samples, |sample| 1e9 / sample.rate()),
+        samples.len(),
+        samples.iter().map(|sample| sample.placed).sum::<usize>(),
+    )
 }
 
 fn unit(stage: &Stage) -> &'static str {

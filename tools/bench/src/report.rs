@@ -1,8 +1,8 @@
 //! Results as they are printed and stored.
 
 use crate::{
-    baseline::Baseline, exchange::Exchange, no_copy::NoCopy, readers::Readers, rig::Rig,
-    shapes::Shapes, stalls::Stalls, threads::Threads,
+    baseline::Baseline, exchange::Exchange, no_copy::NoCopy, ranges::Ranges, readers::Readers,
+    rig::Rig, shapes::Shapes, stalls::Stalls, threads::Threads,
 };
 use anyhow::{ensure, Context, Result};
 use clap::Args;
@@ -23,6 +23,7 @@ pub enum Results {
     NoCopy(NoCopy),
     Baseline(Baseline),
     Exchange(Exchange),
+    Ranges(Ranges),
 }
 
 /// Holds every sample, so that any summary can be worked out again.
@@ -70,6 +71,7 @@ impl fmt::Display for Report {
             Results::NoCopy(results) => results.fmt(f),
             Results::Baseline(results) => results.fmt(f),
             Results::Exchange(results) => results.fmt(f),
+            Results::Ranges(results) => results.fmt(f),
         }?;
         if machine.emulated {
             writeln!(

@@ -5,7 +5,7 @@ use crate::progress::with_progress;
 use crate::rig::Rig;
 use crate::shape::{positive, Input, Plan, Shape};
 use crate::stage::{self, Stage};
-use crate::table::{ratio, whole, Table};
+use crate::table::{ratio, title, whole, Table};
 use crate::trial::{self, median, Pairs, Sample};
 use crate::tuning::Tuning;
 use anyhow::{bail, Result};
@@ -101,13 +101,9 @@ pub fn measure(options: &Options, rig: &Rig) -> Result<Shapes> {
 
 impl fmt::Display for Shapes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Tuning { mode, batch } = self.tuning;
-        let pairs = self.rows.first().map_or(0, |row| row.pairs.subject.len());
-        writeln!(
-            f,
-            "Pages placed a second: {} pages, {mode}, batch {batch}, median of {pairs} pairs\n",
-            self.input.pages
-        )?;
+        let first = self.rows.first().map(|row| &row.pairs);
+        let size = format!("{} pages", self.input.pages);
+        writeln!(f, "{}", title(&size, self.tuning, first))?;
         let headings = [
             "shape",
             "move_pages",
@@ -121,7 +117,7 @@ impl fmt::Display for Shapes {
         let mut table = Table::new(&headings);
         for Row { shape, pairs, copy } in &self.rows {
             let sides = [&pairs.reference, &pairs.subject];
-            let [old, new] = sides.map(|samples| median(samples, Sample::rate));
+            let [old, new] = pairs.rates();
             let [old_tlb, new_tlb] = sides.map(|samples| shootdowns(samples));
             let [speedup, range] = ratio(pairs.speedup());
             let [limit, share] = match copy {

@@ -95,7 +95,7 @@ fn lack_of_halves(plan: &Plan) -> Option<String> {
         .then(|| format!("--pages must be a multiple of {pair}"))
 }
 
-fn lack_in_pool(node: u32, needed: usize) -> Option<String> {
+pub fn lack_in_pool(node: u32, needed: usize) -> Option<String> {
     (free_hugetlb_pages(node) < needed).then(|| {
         let pool = hugetlb_pool(node);
         format!("it needs {needed} free pages; raise {pool}/nr_hugepages")

@@ -1,5 +1,6 @@
 //! Tables and figures for the terminal.
 
+use crate::{trial::Pairs, tuning::Tuning};
 use move_pages2_numa::Spread;
 use std::fmt;
 
@@ -38,6 +39,12 @@ impl fmt::Display for Table {
         }
         Ok(())
     }
+}
+
+/// What stands above a table of paired rates. Every row has as many pairs as the `first`.
+pub fn title(size: &str, Tuning { mode, batch }: Tuning, first: Option<&Pairs>) -> String {
+    let pairs = first.map_or(0, |pairs| pairs.subject.len());
+    format!("Pages placed a second: {size}, {mode}, batch {batch}, median of {pairs} pairs\n")
 }
 
 /// A whole number with commas between the thousands.

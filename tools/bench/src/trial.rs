@@ -46,7 +46,7 @@ pub struct Sample {
     /// What the rate counts instead of `placed`, where nothing can move.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub entries: Option<usize>,
-    /// Only for pages that go both ways.
+    /// Only for ranges, and for pages that go both ways.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub effects: Option<Effects>,
 }
@@ -210,6 +210,11 @@ impl Pairs {
         let samples = take_turns(&sides, count.saturating_add(1), |&side, _| run(side))?;
         let [reference, subject] = [0, 1].map(|side| samples[side][1..].to_vec());
         Ok(Self { reference, subject })
+    }
+
+    /// Each side's median rate.
+    pub fn rates(&self) -> [f64; 2] {
+        [&self.reference, &self.subject].map(|samples| median(samples, Sample::rate))
     }
 
     /// The subject's rate over the reference's, taken pair by pair.

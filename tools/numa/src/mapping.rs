@@ -61,6 +61,15 @@ unsafe impl Sync for Mapping {}
 impl Mapping {
     /// Maps `len` bytes, rounded up to whole pages of `kind`, and touches none of them.
     pub fn new(len: usize, kind: PageKind) -> io::Result<Self> {
+        Self::with_flags(len, kind, libc::MAP_ANONYMOUS)
+    }
+
+    /// As [`Mapping::new`], for more addresses than the machine has memory for.
+    pub fn vast(len: usize, kind: PageKind) -> io::Result<Self> {
+        Self::with_flags(len, kind, libc::MAP_ANONYMOUS | libc::MAP_NORESERVE)
+    }
+
+    fn with_flags(len: usize, kind: PageKind, more_flags: c_int) -> io::Result<Self> {
         let size = kind.size();
         // Margins give room to align, and keep the VMA from merging with its neighbours.
         let (margin, flags, hint) = match kind {
@@ -79,7 +88,7 @@ impl Mapping {
             return Err(failed(io::ErrorKind::InvalidInput.into()));
         }
         let len = len.next_multiple_of(size);
-        let flags = flags | libc::MAP_ANONYMOUS;
+        let flags = flags | more_flags;
         let total = len + 2 * margin;
         // SAFETY: A new mapping at an address of the kernel's choice disturbs nothing.
         let base = unsafe { libc::mmap(ptr::null_mut(), total, libc::PROT_NONE, flags, -1, 0) };

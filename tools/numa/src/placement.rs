@@ -7,10 +7,15 @@ use std::{collections::BTreeMap, io, ptr};
 
 /// Each page's node, or a negative errno, according to `move_pages(2)`.
 pub fn locate(pages: &[*mut c_void]) -> io::Result<Vec<c_int>> {
+    locate_in(0, pages)
+}
+
+/// As [`locate`], in the process `pid`.
+pub fn locate_in(pid: libc::pid_t, pages: &[*mut c_void]) -> io::Result<Vec<c_int>> {
     let mut status = vec![0; pages.len()];
     let (count, nodes) = (pages.len() as _, ptr::null());
     // SAFETY: `status` has room for every entry.
-    if unsafe { raw::move_pages(0, count, pages.as_ptr(), nodes, status.as_mut_ptr(), 0) } < 0 {
+    if unsafe { raw::move_pages(pid, count, pages.as_ptr(), nodes, status.as_mut_ptr(), 0) } < 0 {
         let error = io::Error::last_os_error();
         return Err(context("cannot ask move_pages where pages are", error));
     }
