@@ -6,7 +6,8 @@ test_jobs := $(kernel_jobs) guest $(tools_jobs) lint test
 # $(call test_needs,WORD...): what the suites with those words in their names need.
 test_needs = $(call suites_need,$(shell ci/test/run.sh --list $(1)))
 suites_need = $(call needs,$(test_jobs) $(if $(filter %-debug.sh,$(1)),debug) \
-		$(if $(filter %-packaging.sh,$(1)),$(deb_jobs) lintian) $(if $(filter %-postgresql.sh,$(1)),postgresql)) \
+		$(if $(filter %-packaging.sh,$(1)),$(deb_jobs) lintian) $(if $(filter %-postgresql.sh,$(1)),postgresql) \
+		$(if $(filter %-redis.sh,$(1)),redis)) \
 	$(if $(filter %-stock.sh,$(1)),stock-kernel) $(if $(filter %-generic.sh,$(1)),generic-kernel) \
 	kernel $(if $(filter %-debug.sh,$(1)),debug-kernel) tools
 
@@ -25,7 +26,7 @@ debug_suites := $(or $(SUITES),-debug.sh -stock.sh -generic.sh)
 test-debug: $(call test_needs,$(debug_suites)) ## Run the tests that need the debug, stock or generic kernel (or those that SUITES= picks)
 	@ci/test/run.sh $(debug_suites)
 
-test-all: $(call with_lint,$(call test_needs,.sh)) ## Run both of those, the packaging and PostgreSQL suites, and check-patches
+test-all: $(call with_lint,$(call test_needs,.sh)) ## Run both of those, the packaging, PostgreSQL and Redis suites, and check-patches
 	@ci/test/run.sh .sh
 	@ci/kernel/check-patches.sh
 

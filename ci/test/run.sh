@@ -15,7 +15,7 @@ cd "$ROOT"
 list=
 [ "${1:-}" != --list ] || { list=yes && shift; }
 mapfile -t suites < <(printf '%s\n' ci/suites/*.sh | LC_ALL=C sort |
-	if [ $# -eq 0 ]; then grep -vE -e '-(debug|stock|generic|packaging|postgresql)\.sh'; else grep -F -f <(printf '%s\n' "$@"); fi)
+	if [ $# -eq 0 ]; then grep -vE -e '-(debug|stock|generic|packaging|postgresql|redis)\.sh'; else grep -F -f <(printf '%s\n' "$@"); fi)
 [ -z "$list" ] || exec echo "${suites[@]}"
 [ ${#suites[@]} -gt 0 ] || die "no suite in ci/suites has that in its name: $*"
 
