@@ -115,6 +115,14 @@ impl Files {
     }
 }
 
+/// Where the whole of cgroup 2, or as much as this process sees of it, is mounted.
+pub fn unified_cgroup_mount() -> Option<PathBuf> {
+    let mounts = setting("/proc/self/mountinfo");
+    let unified = (mounts.lines().filter_map(Mount::parse)).filter(|mount| mount.is_unified);
+    let widest = unified.min_by_key(|mount| mount.root.components().count())?;
+    Some(widest.point)
+}
+
 /// A line of `mountinfo` for a cgroup file system.
 struct Mount<'a> {
     /// The group that is mounted. In a container it may be the container's own.

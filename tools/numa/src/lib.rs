@@ -26,7 +26,7 @@ mod topology;
 
 pub use ballast::Ballast;
 pub use call::{Call, SYNC_NO_COPY};
-pub use cgroup::{Groups, Room};
+pub use cgroup::{unified_cgroup_mount, Groups, Room};
 pub use counters::{thread_faults, thread_usage, tlb_shootdowns, vmstat, Shootdowns};
 pub use full_tiers::FullTiers;
 pub use headroom::headroom;
