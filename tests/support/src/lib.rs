@@ -11,10 +11,12 @@ pub mod hugetlb;
 pub mod knob;
 pub mod memfd;
 pub mod offline;
+pub mod outsider;
 pub mod pattern;
 pub mod pin;
 pub mod poison;
 pub mod process;
+pub mod ranged;
 pub mod trades;
 
 use std::fmt::Display;
