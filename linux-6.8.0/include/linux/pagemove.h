@@ -14,7 +14,20 @@
 #include <linux/random.h>
 
 /**
+ * struct pagemove_process - another process, whose pages the current task may move
+ * @leader: its first thread, with a reference
+ * @mm: the address space that it had when the rights were checked, with a user
+ * @nodes: those in both its cpuset and the current task's
+ */
+struct pagemove_process {
+	struct task_struct *leader;
+	struct mm_struct *mm;
+	nodemask_t nodes;
+};
+
+/**
  * struct pagemove_task - what one system call of the current task has learnt
+ * @other: NULL, or the other process whose pages it moves
  * @full: the nodes that have refused it a base page
  * @no_hugetlb: those that have refused it a hugetlb folio, for each size
  * @permit_taken: Rust has taken the call's one WaitPermit
@@ -25,6 +38,7 @@
  * held and no folio isolated.
  */
 struct pagemove_task {
+	const struct pagemove_process *other;
 	nodemask_t full;
 	nodemask_t no_hugetlb[2];
 	bool permit_taken;
@@ -53,6 +67,7 @@ struct pagemove_vma {
  * @mm: it, with a user for as long as Rust has this
  * @nodes: where its pages may go
  * @untag_mask: the bits of its pointers that the CPU heeds
+ * @foreign: it is another process's
  * @last: the VMA that was looked up last
  * @stamp: what pagemove_mmap_stamp() returned then
  */
@@ -60,6 +75,7 @@ struct pagemove_space {
 	struct mm_struct *mm;
 	const nodemask_t *nodes;
 	uintptr_t untag_mask;
+	bool foreign;
 	struct pagemove_vma last;
 	u64 stamp;
 };
@@ -108,6 +124,26 @@ struct pagemove_page {
 	bool shared;
 	bool pinned;
 	bool isolated;
+};
+
+/**
+ * struct pagemove_stretch - neighbouring pages of one node, as they were at one moment
+ * @start: the address of the first
+ * @end: the address after the last, which is @start if there is none
+ * @folio: 0 if they are base pages, or else the identity of the one folio that holds them
+ * @folio_size: the size of that folio in bytes
+ * @nid: their node
+ * @hugetlb: the VMA is one of hugetlb
+ * @migrating: some task is migrating or splitting them
+ */
+struct pagemove_stretch {
+	uintptr_t start;
+	uintptr_t end;
+	uintptr_t folio;
+	size_t folio_size;
+	int nid;
+	bool hugetlb;
+	bool migrating;
 };
 
 /**
@@ -249,16 +285,23 @@ struct pagemove_space pagemove_own_space(void);
 u64 pagemove_mmap_stamp(struct mm_struct *mm);
 bool pagemove_may_move_all(void);
 bool pagemove_resched(void);
+bool pagemove_signal_pending(void);
 void pagemove_nap(u32 usecs);
 u32 pagemove_nr_nodes(void);
 int pagemove_check_node(int nid, const nodemask_t *allowed);
+
+/* mm/pagemove/process.c */
+int pagemove_open_process(struct task_struct *leader, struct pagemove_process *process);
+void pagemove_close_process(struct pagemove_process *process);
+struct pagemove_space pagemove_space_of(const struct pagemove_process *process);
+bool pagemove_is_gone(const struct pagemove_process *process);
 
 /* mm/pagemove/vma.c */
 bool pagemove_find_vma(struct mm_struct *mm, uintptr_t addr, struct pagemove_vma *found);
 void pagemove_describe_vma(struct vm_area_struct *vma, uintptr_t addr,
 			   struct pagemove_vma_facts *facts);
 bool pagemove_keys_allow(struct vm_area_struct *vma, bool write);
-enum pagemove_cached pagemove_cached_at(struct address_space *mapping, size_t index);
+enum pagemove_cached pagemove_cached_at(struct address_space *mapping, size_t index, int *nid);
 int pagemove_handle_fault(struct vm_area_struct *vma, uintptr_t addr,
 			  const struct pagemove_fault *fault);
 void pagemove_fault_remote(struct vm_area_struct *vma, uintptr_t addr);
@@ -276,6 +319,12 @@ size_t pagemove_count_alike(const struct pagemove_table *table, const struct pag
 struct pagemove_entries pagemove_entries_of(const struct pagemove_table *table, uintptr_t start,
 					    struct folio *folio);
 bool pagemove_table_swapped(const struct pagemove_table *table, uintptr_t addr);
+
+/* mm/pagemove/stretch.c */
+uintptr_t pagemove_skip_unmapped(struct mm_struct *mm, uintptr_t addr);
+uintptr_t pagemove_skip_missing(struct vm_area_struct *vma, uintptr_t addr, uintptr_t end);
+void pagemove_table_stretch(const struct pagemove_table *table, uintptr_t addr, uintptr_t end,
+			    struct pagemove_stretch *found);
 
 /* mm/pagemove/folio.c */
 struct pagemove_folio_facts pagemove_describe_folio(struct folio *folio);

@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-obj-y += entry.o move_pages2.o
+obj-y += entry.o options.o move_pages2.o

@@ -3,50 +3,51 @@
 //! Which folios mode 3, `MOVE_PAGES2_SYNC_NO_COPY`, may leave uncopied.
 //!
 //! The caller gives up the contents of the pages that it names, and of no others. So a large folio
-//! is discarded only if the round names each of its pages. But one address names a whole hugetlb
-//! page.
+//! is discarded only if the round names each of its pages. But in an array, one address names a
+//! whole hugetlb page.
 
-use crate::{hash::HashTable, round::Round};
+use crate::{hash::HashTable, request::Request};
 use core::ops::Range;
 use kernel::{
     error::Result,
-    pagemove::{AddressSpace, MappedFolio, Task, PAGE_SIZE},
+    pagemove::{MappedFolio, Task, PAGE_SIZE},
 };
 
 pub(crate) struct Discard<'a> {
     /// What the call itself still needs, such as its arrays.
     needed: &'a [Range<usize>],
-    /// The page numbers that the round names with a valid target.
-    named: HashTable<()>,
+    /// The pages that the round gives up: the number of a first one, and how many there are.
+    named: HashTable<u32>,
+    ranges: bool,
 }
 
 impl<'a> Discard<'a> {
     #[inline(never)] // A call that doesn't need it should not pay for its frame.
     pub(crate) fn new(
         task: &mut Task,
-        round_len: usize,
+        request: &Request<'_>,
         needed: &'a [Range<usize>],
     ) -> Result<Self> {
         let seed = task.random();
-        let named = HashTable::new(task, round_len, seed)?;
-        Ok(Self { needed, named })
+        Ok(Self {
+            needed,
+            named: HashTable::new(task, request.round_len, seed)?,
+            ranges: request.ranges,
+        })
     }
 
     #[inline(never)] // Likewise.
-    pub(crate) fn start_round(&mut self, space: &AddressSpace, round: &Round<'_>) -> Result {
-        self.named.clear()?;
-        let mut checked = None;
-        for entry in 0..round.len() {
-            let (addr, target) = round.get(entry)?;
-            if checked != Some(target) {
-                checked = space.target(target).ok().map(|_| target);
-            }
-            let valid = checked.is_some() && round.state(entry)?.is_open();
-            if valid && self.named.get(addr / PAGE_SIZE)?.is_none() {
-                self.named.insert(addr / PAGE_SIZE, ())?;
-            }
+    pub(crate) fn start_round(&mut self) -> Result {
+        self.named.clear()
+    }
+
+    /// Notes that an entry gives up `nr_pages` from `addr` on.
+    #[inline]
+    pub(crate) fn name(&mut self, addr: usize, nr_pages: u32) -> Result {
+        match self.named.get(addr / PAGE_SIZE)? {
+            Some(known) if known >= nr_pages => Ok(()),
+            _ => self.named.insert(addr / PAGE_SIZE, nr_pages),
         }
-        Ok(())
     }
 
     /// Returns where `folio` starts if the caller has given up all of it.
@@ -59,11 +60,11 @@ impl<'a> Discard<'a> {
         if !folio.is_own_writable() || self.needed.iter().any(overlaps) {
             return Ok(None);
         }
-        if !folio.is_hugetlb() {
-            for page in span.start / PAGE_SIZE..span.end / PAGE_SIZE {
-                if self.named.get(page)?.is_none() {
-                    return Ok(None);
-                }
+        let (mut page, end) = (span.start / PAGE_SIZE, span.end / PAGE_SIZE);
+        while page < end && (self.ranges || !folio.is_hugetlb()) {
+            match self.named.get(page)? {
+                Some(nr_pages @ 1..) => page = page.saturating_add(nr_pages as usize),
+                _ => return Ok(None),
             }
         }
         Ok(Some(span.start))

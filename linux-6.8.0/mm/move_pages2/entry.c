@@ -6,7 +6,9 @@
 #include <linux/mempolicy.h>
 #include <linux/mm.h>
 #include <linux/move_pages2.h>
+#include <linux/pid.h>
 #include <linux/ptrace.h>
+#include <linux/sched/task.h>
 #include <linux/seccomp.h>
 #include <linux/syscalls.h>
 #include <linux/sysctl.h>
@@ -22,30 +24,82 @@ enum { MOVE_PAGES2_OFF, MOVE_PAGES2_ON, MOVE_PAGES2_AS_MOVE_PAGES };
 
 static int enabled __read_mostly = MOVE_PAGES2_ON;
 
-static bool seccomp_allows_move_pages(const struct move_pages2_args *args)
+static bool seccomp_allows_move_pages(const struct move_pages2_args *args, pid_t pid,
+				      unsigned long status)
 {
 	const unsigned long as_move_pages[6] = {
-		0, args->count, args->pages, args->nodes, args->status,
+		pid, args->count, args->pages, args->nodes, status,
 		args->mode & MOVE_PAGES2_SHARED ? MPOL_MF_MOVE_ALL : MPOL_MF_MOVE
 	};
 
 	return seccomp_would_allow(__NR_move_pages, as_move_pages);
 }
 
+/* Whatever the switch says, this takes all that move_pages() would for the process. */
+static noinline int run_on_other(struct pagemove_task *task, struct pagemove_space *space,
+				 struct task_struct *leader, const struct move_pages2_args *args,
+				 struct move_pages2_tally *tally)
+{
+	pid_t pid = task_tgid_vnr(leader);
+	struct pagemove_process process;
+	int err;
+
+	tally->pid = task_tgid_nr(leader);
+	if (!pid)
+		return pid_alive(leader) ? -EPERM : -ESRCH;
+	if (!seccomp_allows_move_pages(args, pid, args->pages))
+		return -EPERM;
+	err = pagemove_open_process(leader, &process);
+	if (err)
+		return err;
+
+	*space = pagemove_space_of(&process);
+	task->other = &process;
+	err = move_pages2_run(task, space, args, tally);
+	task->other = NULL;
+	pagemove_close_process(&process);
+	return err;
+}
+
+static noinline int run_ranges(struct pagemove_task *task, struct pagemove_space *space,
+			       struct move_pages2_args *args, struct move_pages2_tally *tally,
+			       bool filtered)
+{
+	struct task_struct *leader = NULL;
+	int err = move_pages2_check(args);
+
+	if (!err && args->count) {
+		leader = move_pages2_take_options(args);
+		err = PTR_ERR_OR_ZERO(leader);
+	}
+	if (!err && leader) {
+		err = run_on_other(task, space, leader, args, tally);
+		put_task_struct(leader);
+		return err;
+	}
+	if (filtered && !seccomp_allows_move_pages(args, 0, args->pages))
+		return -EPERM;
+	return err ?: move_pages2_run(task, space, args, tally);
+}
+
 static long do_move_pages2(unsigned long count, unsigned long pages, unsigned long nodes,
 			   unsigned long status, int mode, int batch)
 {
-	const struct move_pages2_args args = { count, pages, nodes, status, mode, batch };
+	struct move_pages2_args args = { count, pages, nodes, status, mode, batch };
 	struct pagemove_space space = pagemove_own_space();
 	struct move_pages2_tally tally = {};
 	struct pagemove_task task = {};
 	int setting = READ_ONCE(enabled);
+	bool filtered = setting == MOVE_PAGES2_AS_MOVE_PAGES;
 	long ret;
 
 	if (setting == MOVE_PAGES2_OFF || in_compat_syscall())
 		return -ENOSYS;
 
-	if (setting == MOVE_PAGES2_AS_MOVE_PAGES && !seccomp_allows_move_pages(&args))
+	if (mode & MOVE_PAGES2_RANGES && nodes)
+		ret = run_ranges(&task, &space, &args, &tally, filtered) ?:
+		      (long)tally.failed_ranges;
+	else if (filtered && !seccomp_allows_move_pages(&args, 0, status))
 		ret = -EPERM;
 	else
 		ret = move_pages2_run(&task, &space, &args, &tally) ?: (long)tally.failed;

@@ -167,7 +167,7 @@ impl Carrier for Steps<'_, '_, '_> {
             carry_out(pipeline, self.task, step, Until::End, self.counts)?;
         } else {
             // The page is not yet where it was sent. So it keeps its contents, and counts nowhere.
-            let before = (pipeline.scan.discard.take(), pipeline.scan.in_place);
+            let discard = pipeline.scan.discard.take();
             carry_out(
                 pipeline,
                 self.task,
@@ -175,7 +175,7 @@ impl Carrier for Steps<'_, '_, '_> {
                 Until::End,
                 &mut Counts::default(),
             )?;
-            (pipeline.scan.discard, pipeline.scan.in_place) = before;
+            pipeline.scan.discard = discard;
         }
         step.ungroup()
     }

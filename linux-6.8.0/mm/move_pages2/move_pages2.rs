@@ -59,18 +59,25 @@ use errors::BUG;
 use kernel::{
     bindings::{move_pages2_args, move_pages2_tally as Tally},
     error::Result,
-    pagemove::{AddressSpace, Arena, Task},
+    pagemove::{AddressSpace, Arena, Task, WaitPermit},
 };
 use request::Request;
 use round::Round;
-use source::Arrays;
+use source::{Arrays, Held, Ranges};
 
 /// The working memory that lies on the stack, in words. It is enough for a handful of entries.
 const STACK_WORDS: usize = 160;
 
+// The prototypes of these two are in `include/linux/move_pages2.h`.
+
+/// Checks the mode, the batch size and the count for `entry.c`. Returns 0 or a negative errno.
+#[allow(unsafe_code)] // The lint counts `no_mangle`.
+#[no_mangle]
+pub extern "C" fn move_pages2_check(args: &move_pages2_args) -> i32 {
+    request::check(args).map_or_else(|error| error.to_errno(), |_| 0)
+}
+
 /// Runs one system call for `entry.c`. Returns 0 or a negative errno.
-///
-/// The prototype is in `include/linux/move_pages2.h`.
 #[allow(unsafe_code)] // The lint counts `no_mangle`.
 #[no_mangle]
 pub extern "C" fn move_pages2_run(
@@ -92,7 +99,7 @@ fn run(
     args: &move_pages2_args,
     tally: &mut Tally,
 ) -> Result {
-    let request = &Request::new(task, space, args)?;
+    let request = &mut Request::new(task, space, args)?;
     tally.batch = request.method.batch;
     if args.count == 0 {
         return Ok(());
@@ -100,10 +107,29 @@ fn run(
     let permit = &mut task.take_permit().ok_or(BUG)?;
     let mut buffer = [MaybeUninit::uninit(); STACK_WORDS];
     let arena = &mut Arena::new(&mut buffer);
+    if request.ranges {
+        return run_ranges(arena, task, permit, request, args, tally);
+    }
     let round = &mut Round::new(arena, task, request.round_len)?;
     let arrays = &mut Arrays::new(request, args);
     match args.nodes {
         0 => arrays.query(task, permit, round),
         _ => pipeline::run(arena, task, permit, request, arrays, round, tally),
     }
+}
+
+#[inline(never)] // A call with arrays should not pay for its frame.
+fn run_ranges<'a>(
+    arena: &mut Arena<'a>,
+    task: &mut Task,
+    permit: &'a mut WaitPermit,
+    request: &'a mut Request<'_>,
+    args: &move_pages2_args,
+    tally: &mut Tally,
+) -> Result {
+    let held = Held::new(arena, task, permit, request.space, args, request.long_round)?;
+    request.fit_ranges(held.most_entries());
+    let round = &mut Round::new(arena, task, request.round_len)?;
+    let ranges = &mut Ranges::new(arena, task, request, args, held)?;
+    pipeline::run(arena, task, permit, request, ranges, round, tally)
 }

@@ -13,7 +13,8 @@ use crate::{
     request::Request,
     round::{Entry, Round},
     scan::{Obstacle, Scan},
-    source::{avoid_huge_page, Source},
+    source::Source,
+    state::State,
     verify::verify,
 };
 use kernel::{
@@ -46,18 +47,19 @@ pub(crate) fn run<'a>(
     pipeline.queues.add(arena, task)?;
     if request.discard {
         own_memory = source.own_memory();
-        pipeline.scan.discard = Some(Discard::new(task, request.round_len, own_memory.as_ref())?);
+        pipeline.scan.discard = Some(Discard::new(task, request, own_memory.as_ref())?);
     }
     while !round.is_last {
         let permit = pipeline.queues.permit().ok_or(BUG)?;
         source.read(task, permit, round)?;
-        if !round.is_last {
-            avoid_huge_page(task, permit, request, source, round)?;
-        }
         let populated = match request.populate {
             true => populate(task, permit, request, round)?,
             false => 0,
         };
+        if let Some(discard) = &mut pipeline.scan.discard {
+            discard.start_round()?;
+            source.give_up(round, discard)?;
+        }
         let nr_pages = match round.len() as usize > WINDOW {
             true => first_block(task, request.space, round)?,
             false => TABLE_PAGES,
@@ -65,22 +67,16 @@ pub(crate) fn run<'a>(
         round.group(task, nr_pages)?;
         pipeline.place(task, round, tally)?;
 
-        let (failed, arrived) = match round.states.iter().any(|&status| status < 0) {
-            true => recheck(task, request.space, round)?,
-            false => (0, 0),
-        };
-        let in_place = pipeline.scan.in_place.wrapping_add(arrived);
+        if round.states.iter().any(|&raw| State(raw).has_failed()) {
+            recheck(task, request.space, round)?;
+        }
         let permit = pipeline.queues.permit().ok_or(BUG)?;
         round.ungroup()?;
-        source.write(task, permit, &round.states)?;
+        source.write(task, permit, round, tally)?;
 
-        let placed = (round.len() as usize).wrapping_sub(failed);
-        if placed > 0 {
+        if !round.is_last && round.states.iter().any(|&raw| State(raw).is_placed()) {
             pipeline.large.remember(round);
         }
-        tally.moved = tally.moved.wrapping_add(placed.saturating_sub(in_place));
-        tally.in_place = tally.in_place.wrapping_add(in_place);
-        tally.failed = tally.failed.wrapping_add(failed);
         tally.populated = tally.populated.wrapping_add(populated);
     }
     Ok(())
@@ -118,7 +114,7 @@ impl Pipeline<'_, '_> {
     /// Answers each open entry of `round`. On success the queues are empty.
     #[inline]
     fn place(&mut self, task: &mut Task, round: &mut Round<'_>, tally: &mut Tally) -> Result {
-        self.scan.start_round(round)?;
+        self.scan.start_round();
         self.large.start_round();
         match self.scan.request.exchange {
             true => exchange::place(self, task, round, tally),

@@ -14,15 +14,10 @@ use kernel::{
     pagemove::{AddressSpace, Task},
 };
 
-/// Corrects the failures that the page tables contradict. Returns how many failures are left, and
-/// how many were none.
+/// Corrects the failures that the page tables contradict.
 #[inline(never)] // A call that doesn't need it should not pay for its frame.
-pub(crate) fn recheck(
-    task: &mut Task,
-    space: &AddressSpace,
-    round: &mut Round<'_>,
-) -> Result<(usize, usize)> {
-    let (mut left, mut arrived) = (0..round.len(), 0usize);
+pub(crate) fn recheck(task: &mut Task, space: &AddressSpace, round: &mut Round<'_>) -> Result {
+    let mut left = 0..round.len();
     while !left.is_empty() {
         task.checkpoint()?;
         let (guard, picks) = (&mut space.read(task)?, State::has_failed);
@@ -33,8 +28,7 @@ pub(crate) fn recheck(
             run.extend(round, &folio)?;
             folio.repair();
             if folio.nid() == run.target {
-                round.set(run.entries.clone(), State(run.target))?;
-                arrived = arrived.wrapping_add(run.entries.len());
+                round.set(run.entries.clone(), State::in_place(run.target))?;
             } else if run.state == State::failed(ENOENT) {
                 // It came too late for this call.
                 round.set(run.entries.clone(), State::failed(EBUSY))?;
@@ -42,6 +36,5 @@ pub(crate) fn recheck(
             Ok(())
         })?;
     }
-    let count = |sum: usize, &status: &i32| sum.wrapping_add(usize::from(status < 0));
-    Ok((round.states.iter().fold(0, count), arrived))
+    Ok(())
 }

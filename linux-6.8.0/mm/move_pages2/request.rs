@@ -9,7 +9,7 @@ use kernel::{
         code::{E2BIG, EINVAL},
         Result,
     },
-    pagemove::{AddressSpace, Method, Task, Wait},
+    pagemove::{AddressSpace, Method, Task, Wait, TABLE_PAGES},
 };
 
 /// A round has at least this many entries, and at least two batches. Each queue is migrated at the
@@ -23,7 +23,8 @@ const MIN_EXCHANGE_ROUND: usize = 8192;
 const FLAGS: u32 = bindings::MOVE_PAGES2_SHARED
     | bindings::MOVE_PAGES2_POPULATE
     | bindings::MOVE_PAGES2_LIVE
-    | bindings::MOVE_PAGES2_EXCHANGE;
+    | bindings::MOVE_PAGES2_EXCHANGE
+    | bindings::MOVE_PAGES2_RANGES;
 
 pub(crate) struct Request<'a> {
     /// Whose pages move.
@@ -36,8 +37,28 @@ pub(crate) struct Request<'a> {
     pub(crate) populate: bool,
     /// Pages may trade places.
     pub(crate) exchange: bool,
+    /// The caller has given ranges, and not arrays.
+    pub(crate) ranges: bool,
     /// The most entries in a round.
     pub(crate) round_len: usize,
+    /// How many entries fill a round of a long request.
+    pub(crate) long_round: usize,
+}
+
+/// Checks what needs neither the caller's memory nor its rights. Returns what the mode waits for.
+#[inline]
+pub(crate) fn check(args: &bindings::move_pages2_args) -> Result<Wait> {
+    const CLASH: u32 = bindings::MOVE_PAGES2_EXCHANGE | bindings::MOVE_PAGES2_POPULATE;
+    let wait = match args.mode as u32 & !FLAGS {
+        bindings::MOVE_PAGES2_ASYNC => Wait::Never,
+        bindings::MOVE_PAGES2_SYNC_LIGHT => Wait::Locks,
+        bindings::MOVE_PAGES2_SYNC | bindings::MOVE_PAGES2_SYNC_NO_COPY => Wait::LocksAndWriteback,
+        _ => return Err(EINVAL),
+    };
+    if args.batch < 0 || args.mode as u32 & CLASH == CLASH {
+        return Err(EINVAL);
+    }
+    i32::try_from(args.count).map(|_| wait).map_err(|_| E2BIG)
 }
 
 impl<'a> Request<'a> {
@@ -47,29 +68,27 @@ impl<'a> Request<'a> {
         space: &'a AddressSpace,
         args: &bindings::move_pages2_args,
     ) -> Result<Self> {
-        let mode = args.mode as u32;
-        let (wait, discard) = match mode & !FLAGS {
-            bindings::MOVE_PAGES2_ASYNC => (Wait::Never, false),
-            bindings::MOVE_PAGES2_SYNC_LIGHT => (Wait::Locks, false),
-            bindings::MOVE_PAGES2_SYNC => (Wait::LocksAndWriteback, false),
-            bindings::MOVE_PAGES2_SYNC_NO_COPY => (Wait::LocksAndWriteback, true),
-            _ => return Err(EINVAL),
-        };
-        let batch = match u32::try_from(args.batch).map_err(|_| EINVAL)? {
+        let (wait, mode) = (check(args)?, args.mode as u32);
+        let discard = mode & !FLAGS == bindings::MOVE_PAGES2_SYNC_NO_COPY;
+        let populate = mode & bindings::MOVE_PAGES2_POPULATE != 0;
+        let exchange = mode & bindings::MOVE_PAGES2_EXCHANGE != 0;
+        let mut batch = match args.batch as u32 {
             0 => bindings::MOVE_PAGES2_BATCH_DEFAULT,
             batch => batch.min(bindings::MOVE_PAGES2_BATCH_MAX),
         } as usize;
-        let populate = mode & bindings::MOVE_PAGES2_POPULATE != 0;
-        let exchange = mode & bindings::MOVE_PAGES2_EXCHANGE != 0;
-        if exchange && populate {
-            return Err(EINVAL);
-        }
-        if i32::try_from(args.count).is_err() {
-            return Err(E2BIG);
+        // Another process keeps its contents and its holes, and waits no longer than for
+        // `move_pages(2)`.
+        if space.is_foreign() {
+            if discard || populate {
+                return Err(EINVAL);
+            }
+            batch = batch.min(bindings::MOVE_PAGES2_BATCH_DEFAULT as usize);
         }
         if exchange {
             task.evict_nothing();
         }
+        let ranges = mode & bindings::MOVE_PAGES2_RANGES != 0 && args.nodes != 0;
+        let long_round = long_round(batch, exchange);
         Ok(Self {
             space,
             method: Method {
@@ -79,12 +98,21 @@ impl<'a> Request<'a> {
                 // What was populated must not turn into the zero page again.
                 keep_zeroes: populate,
             },
-            rights: Rights::of(task, mode & bindings::MOVE_PAGES2_SHARED != 0),
+            rights: Rights::of(task, space, mode & bindings::MOVE_PAGES2_SHARED != 0),
             discard,
             populate,
             exchange,
-            round_len: round_len(batch, args.count, exchange),
+            ranges,
+            round_len: long_round.min(args.count),
+            long_round,
         })
+    }
+
+    /// Sizes the rounds for ranges that make at most so many `entries`. A round that is full may
+    /// still take the rest of a page table.
+    #[inline]
+    pub(crate) fn fit_ranges(&mut self, entries: usize) {
+        self.round_len = (self.long_round.saturating_add(TABLE_PAGES)).min(entries.max(1));
     }
 
     /// Returns whether the mode lets the call wait for a folio.
@@ -92,21 +120,24 @@ impl<'a> Request<'a> {
     pub(crate) fn may_wait(&self) -> bool {
         self.method.wait != Wait::Never
     }
+
+    /// Returns whether the call maps a page again that has gone with a shared page table.
+    #[inline]
+    pub(crate) fn remaps(&self) -> bool {
+        self.rights != Rights::None && !self.space.is_foreign()
+    }
 }
 
 /// A round is whole batches, so that a plain run of pages leaves no short one.
-fn round_len(batch: usize, count: usize, exchange: bool) -> usize {
+#[inline]
+fn long_round(batch: usize, exchange: bool) -> usize {
     let least = if exchange {
         MIN_EXCHANGE_ROUND
     } else {
         MIN_ROUND
     };
-    if count <= least {
-        return count;
-    }
     least
         .checked_next_multiple_of(batch)
         .unwrap_or(least)
         .max(batch.saturating_mul(2))
-        .min(count)
 }

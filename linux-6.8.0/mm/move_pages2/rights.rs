@@ -10,7 +10,7 @@ use kernel::{
         code::{EACCES, EBUSY},
         Error,
     },
-    pagemove::{MappedFolio, Task},
+    pagemove::{AddressSpace, MappedFolio, Task},
 };
 
 /// Which of the pages that are mapped more than once a call may move.
@@ -25,10 +25,12 @@ pub(crate) enum Rights {
 
 impl Rights {
     /// `asked` says whether the call has `MOVE_PAGES2_SHARED`.
-    pub(crate) fn of(task: &mut Task, asked: bool) -> Self {
+    pub(crate) fn of(task: &mut Task, space: &AddressSpace, asked: bool) -> Self {
         match asked {
             false => Self::None,
             true if task.may_move_all() => Self::All,
+            // What another process could punch out says nothing about the caller.
+            true if space.is_foreign() => Self::None,
             true => Self::Pools,
         }
     }

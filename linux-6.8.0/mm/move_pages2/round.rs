@@ -98,6 +98,18 @@ impl<'a> Round<'a> {
         .map_err(|_| BUG)
     }
 
+    /// Adds the addresses and the `target` of `len` entries, for the pages from `addr` on.
+    #[inline]
+    pub(crate) fn add_run(&mut self, addr: usize, len: usize, target: i32) -> Result {
+        let (first, mut next) = (self.addrs.len(), addr);
+        let end = first.saturating_add(len);
+        self.addrs.resize(end, addr).map_err(|_| BUG)?;
+        for slot in self.addrs.iter_mut().skip(first) {
+            (*slot, next) = (next, next.wrapping_add(PAGE_SIZE));
+        }
+        self.targets.resize(end, target).map_err(|_| BUG)
+    }
+
     pub(crate) fn truncate(&mut self, len: usize) {
         self.addrs.truncate(len);
         self.targets.truncate(len);

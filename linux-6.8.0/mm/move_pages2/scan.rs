@@ -48,8 +48,6 @@ pub(crate) struct Scan<'a> {
     pub(crate) failures: Failures,
     /// A full node. Nothing is isolated for it until a window begins while it has a page free.
     pub(crate) no_room: Option<Node>,
-    /// How many entries of this round were found on their target.
-    pub(crate) in_place: usize,
     /// What has ended the last window early.
     pub(crate) obstacle: Option<Obstacle>,
 }
@@ -64,19 +62,14 @@ impl<'a> Scan<'a> {
             large: None,
             failures: Failures::default(),
             no_room: None,
-            in_place: 0,
             obstacle: None,
         }
     }
 
     #[inline]
-    pub(crate) fn start_round(&mut self, round: &Round<'_>) -> Result {
-        (self.large, self.failures, self.in_place) = (None, Failures::default(), 0);
+    pub(crate) fn start_round(&mut self) {
+        (self.large, self.failures) = (None, Failures::default());
         self.waits.forget_drains();
-        match &mut self.discard {
-            Some(discard) => discard.start_round(self.request.space, round),
-            None => Ok(()),
-        }
     }
 
     /// Starts on a part of the round, for which room has been made.
@@ -182,12 +175,10 @@ impl<'a> Scan<'a> {
             }
         }
         if folio.nid() == node.id() {
-            if !folio.is_large() {
-                self.in_place = self.in_place.wrapping_add(1);
-                return round.set_one(run.entries.start, State(node.id()));
-            }
-            self.in_place = self.in_place.wrapping_add(run.entries.len());
-            return round.set(run.entries.clone(), State(node.id()));
+            return match folio.is_large() {
+                false => round.set_one(run.entries.start, State::in_place(node.id())),
+                true => round.set(run.entries.clone(), State::in_place(node.id())),
+            };
         }
         if let Some(error) = self.request.rights.refusal(folio) {
             return fail(round, run, error);

@@ -22,7 +22,8 @@ pub(crate) enum Setback {
 ///
 /// - *Open*: it has yet to be scanned, or it is queued.
 /// - *Tried*: its folio was attempted, and only the page tables can tell where its page is.
-/// - *Done*: the number is its status, a node or a negative errno.
+/// - *Done*: the number is its status, a node or a negative errno. A node has a mark if the page
+///   was there already.
 ///
 /// The first two are numbers that no node has. They hold the entry's setbacks, and an [`Outcome`].
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,6 +35,9 @@ const MAYBE_BUSY: i32 = 0x20;
 const MAYBE_NO_ROOM: i32 = 0x30;
 const OUTCOME: i32 = 0x30;
 
+/// Above each node's number.
+const IN_PLACE: i32 = 1 << 16;
+
 impl State {
     /// Open, and without a setback.
     pub(crate) const FRESH: Self = Self(i32::MAX & !(SETBACKS | OUTCOME));
@@ -41,6 +45,33 @@ impl State {
     #[inline]
     pub(crate) fn failed(error: Error) -> Self {
         Self(error.to_errno())
+    }
+
+    /// Done, without a move: the page was found on its `target`.
+    #[inline]
+    pub(crate) fn in_place(target: i32) -> Self {
+        Self(target | IN_PLACE)
+    }
+
+    /// Returns whether an entry that is done has needed no move.
+    #[inline]
+    pub(crate) fn was_in_place(self) -> bool {
+        self.0 >= IN_PLACE
+    }
+
+    /// Returns whether the entry is done, and its page has moved.
+    #[inline]
+    pub(crate) fn has_moved(self) -> bool {
+        (0..IN_PLACE).contains(&self.0)
+    }
+
+    /// Returns the status of an entry that is done.
+    #[inline]
+    pub(crate) fn status(self) -> i32 {
+        match self.was_in_place() {
+            true => self.0 ^ IN_PLACE,
+            false => self.0,
+        }
     }
 
     #[inline]

@@ -6,7 +6,7 @@
 //! can't be isolated until that is drained. The call drains its own CPU first, and the others only
 //! if that didn't help. If the folio is still off the LRU then, another task has isolated it.
 
-use crate::{errors::BUG, request::Request, rights::Rights};
+use crate::{errors::BUG, request::Request};
 use kernel::{
     error::{
         code::{EBUSY, ENOENT},
@@ -67,7 +67,7 @@ impl Remedy {
 
 pub(crate) struct WaitPolicy {
     may_wait: bool,
-    /// `None` unless the call moves shared pages.
+    /// `None` unless the call moves shared pages of its own process.
     remaps: Option<u8>,
     drained: Drained,
     nap: u32,
@@ -80,7 +80,7 @@ impl WaitPolicy {
     pub(crate) fn new(request: &Request<'_>) -> Self {
         Self {
             may_wait: request.may_wait(),
-            remaps: (request.rights != Rights::None).then_some(0),
+            remaps: request.remaps().then_some(0),
             drained: Drained::None,
             nap: FIRST_NAP,
             for_isolated: FOR_ISOLATED,
@@ -166,7 +166,7 @@ impl WaitPolicy {
     ) -> Result {
         let permit = permit.ok_or(BUG);
         // The call may have to go on after a fatal signal, but then it waits no more.
-        self.may_wait &= !task.is_killed();
+        self.may_wait &= !task.must_end();
         match (remedy, self.drained) {
             (Remedy::DrainThisCpu, _) => {
                 drain_this_cpu();

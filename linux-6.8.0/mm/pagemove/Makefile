@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-obj-y += task.o vma.o walk.o folio.o lru.o alloc.o
+obj-y += task.o process.o vma.o walk.o stretch.o folio.o lru.o alloc.o
 obj-y += generic.o
 obj-$(CONFIG_PAGEMOVE_FAST_PATHS) += pair.o pte.o
 obj-$(CONFIG_PAGEMOVE_FAST_PATHS) += shmem.o

@@ -33,6 +33,9 @@
 #define softleaf_from_pte(pte)			pte_to_swp_entry(pte)
 #define softleaf_to_pfn(entry)			swp_offset_pfn(entry)
 #endif
+#ifndef softleaf_from_pmd
+#define softleaf_from_pmd(pmd)			pmd_to_swp_entry(pmd)
+#endif
 #endif
 
 static inline bool pte_is_migration(pte_t pte)

@@ -48,6 +48,12 @@ bool pagemove_resched(void)
 	return fatal_signal_pending(current);
 }
 
+/* Stops and both kinds of freezer look like signals too. */
+bool pagemove_signal_pending(void)
+{
+	return signal_pending(current);
+}
+
 void pagemove_nap(u32 usecs)
 {
 	usleep_range(usecs, 2UL * usecs);

@@ -74,7 +74,8 @@ bool pagemove_keys_allow(struct vm_area_struct *vma, bool write)
 	return arch_vma_access_permitted(vma, write, false, false);
 }
 
-enum pagemove_cached pagemove_cached_at(struct address_space *mapping, size_t index)
+/* Sets @nid only if there is a folio. */
+enum pagemove_cached pagemove_cached_at(struct address_space *mapping, size_t index, int *nid)
 {
 	struct folio *folio;
 	bool ready;
@@ -89,6 +90,7 @@ enum pagemove_cached pagemove_cached_at(struct address_space *mapping, size_t in
 		return PAGEMOVE_EVICTED;
 	/* fallocate() leaves a tmpfs page to be cleared by its first fault. */
 	ready = !folio_test_locked(folio) && (folio_test_uptodate(folio) || shmem_mapping(mapping));
+	*nid = folio_nid(folio);
 	folio_put(folio);
 	return ready ? PAGEMOVE_READY : PAGEMOVE_IN_USE;
 }

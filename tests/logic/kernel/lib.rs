@@ -101,7 +101,7 @@ pub mod pagemove {
 
         pub fn resched(&mut self) {}
 
-        pub fn is_killed(&mut self) -> bool {
+        pub fn must_end(&mut self) -> bool {
             self.killed
         }
 

@@ -28,7 +28,8 @@ TRACE_EVENT(move_pages2,
 			     __field(unsigned long, replace)
 			     __field(unsigned long, generic)
 			     __field(unsigned long, reused)
-			     __field(unsigned long, borrowed)),
+			     __field(unsigned long, borrowed)
+			     __field(pid_t, pid)),
 
 	    TP_fast_assign(__entry->entries = args->count;
 			   __entry->moved = tally->moved;
@@ -44,18 +45,20 @@ TRACE_EVENT(move_pages2,
 			   __entry->replace = tally->ways.replace;
 			   __entry->generic = tally->ways.generic;
 			   __entry->reused = tally->reused;
-			   __entry->borrowed = tally->borrowed;),
+			   __entry->borrowed = tally->borrowed;
+			   __entry->pid = tally->pid;),
 
-	    TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld direct=%lu shmem=%lu replace=%lu generic=%lu populated=%lu live=%lu reused=%lu borrowed=%lu flags=%s",
+	    TP_printk("entries=%lu moved=%lu in_place=%lu failed=%lu mode=%d batch=%d ret=%ld direct=%lu shmem=%lu replace=%lu generic=%lu populated=%lu live=%lu reused=%lu borrowed=%lu pid=%d flags=%s",
 		      __entry->entries, __entry->moved, __entry->in_place, __entry->failed,
 		      __entry->mode, __entry->batch, __entry->ret, __entry->direct,
 		      __entry->shmem, __entry->replace, __entry->generic, __entry->populated,
-		      __entry->live, __entry->reused, __entry->borrowed,
+		      __entry->live, __entry->reused, __entry->borrowed, __entry->pid,
 		      __print_flags(__entry->mode & ~0xff, "|",
 				    { MOVE_PAGES2_SHARED, "SHARED" },
 				    { MOVE_PAGES2_POPULATE, "POPULATE" },
 				    { MOVE_PAGES2_LIVE, "LIVE" },
-				    { MOVE_PAGES2_EXCHANGE, "EXCHANGE" }))
+				    { MOVE_PAGES2_EXCHANGE, "EXCHANGE" },
+				    { MOVE_PAGES2_RANGES, "RANGES" }))
 );
 
 #endif /* _TRACE_MOVE_PAGES2_H */

@@ -87,8 +87,7 @@ fn look_up(
         return round.set(entries, State::failed(error));
     }
     if !plan.add(folio.id(), from, node, entries.clone())? {
-        scan.in_place = scan.in_place.wrapping_add(entries.len());
-        round.set(entries, State(node.id()))?;
+        round.set(entries, State::in_place(node.id()))?;
     }
     Ok(())
 }

@@ -177,7 +177,7 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
         let Lane { from, to, .. } = *self.lane(there)?;
         let mut parked = self.park(there)?;
         let (mut turn, mut other, mut other_went_on) = (back, there, true);
-        while !self.carrier.task().is_killed() && !self.lane(back)?.folios.is_empty() {
+        while !self.carrier.task().must_end() && !self.lane(back)?.folios.is_empty() {
             // The parked folios go last, because the frames that they vacate are of no use here.
             let only_parked = self.lane(there)?.folios.is_empty();
             if only_parked && self.carrier.stock(to, parked.len()) == parked.len() {
@@ -224,7 +224,7 @@ impl<'s, 'a, 'b, C: Carrier> Schedule<'s, 'a, 'b, C> {
                 continue;
             };
             self.carrier.keep(lender, true)?;
-            while !self.carrier.task().is_killed() {
+            while !self.carrier.task().must_end() {
                 let lacking = wanted.saturating_sub(parked.len()).min(folios.len());
                 let len @ 1.. = self.carrier.stock(lender, lacking) else {
                     break;

@@ -2,8 +2,9 @@
 
 //! The caller's three arrays, `pages`, `nodes` and `status`, as a source of entries.
 
-use super::Source;
+use super::{boundary::avoid_huge_page, Source};
 use crate::{
+    discard::Discard,
     errors::BUG,
     request::Request,
     round::{Round, NO_NODE},
@@ -11,7 +12,7 @@ use crate::{
 };
 use core::ops::Range;
 use kernel::{
-    bindings::move_pages2_args,
+    bindings::{move_pages2_args, move_pages2_tally as Tally},
     error::{code::EFAULT, Result},
     pagemove::{FixedVec, Integer, Task, UserArray, WaitPermit, WINDOW},
 };
@@ -57,9 +58,35 @@ impl<'a> Arrays<'a> {
                 self.request.space.locate(task, addrs, statuses)?;
                 task.checkpoint()?;
             }
-            self.write(task, permit, &round.states)?;
+            self.write_statuses(task, permit, &round.states)?;
         }
         Ok(())
+    }
+
+    /// Returns the untagged address of the entry that follows the `read` ones of this round.
+    #[inline]
+    pub(super) fn peek(
+        &self,
+        task: &mut Task,
+        permit: &mut WaitPermit,
+        read: usize,
+    ) -> Option<usize> {
+        let addr = self.pages.get(task, permit, self.next.saturating_add(read));
+        addr.ok().map(|addr| self.request.space.untag(addr))
+    }
+
+    /// There may be fewer `statuses` than entries were read. The next round starts with the rest.
+    #[inline]
+    fn write_statuses(
+        &mut self,
+        task: &mut Task,
+        permit: &mut WaitPermit,
+        statuses: &[i32],
+    ) -> Result {
+        let written = self.status.write(task, permit, self.next, statuses);
+        self.next = self.next.saturating_add(statuses.len());
+        // A fatal signal also ends a wait for the array's page, and looks like a fault.
+        written.map_err(|fault| task.checkpoint().err().unwrap_or(fault))
     }
 
     #[inline(always)]
@@ -120,21 +147,37 @@ impl Source for Arrays<'_> {
         if mask != usize::MAX {
             round.addrs.iter_mut().for_each(|addr| *addr &= mask);
         }
+        match round.is_last {
+            true => Ok(()),
+            false => avoid_huge_page(task, permit, self.request, self, round),
+        }
+    }
+
+    #[inline]
+    fn write(
+        &mut self,
+        task: &mut Task,
+        permit: &mut WaitPermit,
+        round: &mut Round<'_>,
+        tally: &mut Tally,
+    ) -> Result {
+        let (mut others, mut failed) = (0usize, 0usize);
+        for raw in round
+            .states
+            .iter_mut()
+            .filter(|raw| !State(**raw).has_moved())
+        {
+            others = others.wrapping_add(1);
+            failed = failed.wrapping_add(State(*raw).has_failed().into());
+            *raw = State(*raw).status();
+        }
+        self.write_statuses(task, permit, &round.states)?;
+        tally.moved = tally
+            .moved
+            .wrapping_add(round.states.len().wrapping_sub(others));
+        tally.in_place = tally.in_place.wrapping_add(others.wrapping_sub(failed));
+        tally.failed = tally.failed.wrapping_add(failed);
         Ok(())
-    }
-
-    #[inline]
-    fn peek(&self, task: &mut Task, permit: &mut WaitPermit, read: usize) -> Option<usize> {
-        let addr = self.pages.get(task, permit, self.next.saturating_add(read));
-        addr.ok().map(|addr| self.request.space.untag(addr))
-    }
-
-    #[inline]
-    fn write(&mut self, task: &mut Task, permit: &mut WaitPermit, statuses: &[i32]) -> Result {
-        let written = self.status.write(task, permit, self.next, statuses);
-        self.next = self.next.saturating_add(statuses.len());
-        // A fatal signal also ends a wait for the array's page, and looks like a fault.
-        written.map_err(|fault| task.checkpoint().err().unwrap_or(fault))
     }
 
     fn own_memory(&self) -> Self::Areas {
@@ -145,5 +188,21 @@ impl Source for Arrays<'_> {
             self.status.span(len),
         ]
         .map(|array| space.untag(array.start)..space.untag(array.end))
+    }
+
+    /// An entry with a valid target gives up its page.
+    #[inline(never)] // A call that doesn't need it should not pay for its frame.
+    fn give_up(&self, round: &Round<'_>, discard: &mut Discard<'_>) -> Result {
+        let mut checked = None;
+        for entry in 0..round.len() {
+            let (addr, target) = round.get(entry)?;
+            if checked != Some(target) {
+                checked = self.request.space.target(target).ok().map(|_| target);
+            }
+            if checked.is_some() && round.state(entry)?.is_open() {
+                discard.name(addr, 1)?;
+            }
+        }
+        Ok(())
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Ending a round between two huge pages, and not inside one.
+//! Ending a round of the arrays between two huge pages, and not inside one.
 //!
 //! One round must hold all entries of a huge page in four cases:
 //!
@@ -9,7 +9,7 @@
 //! - Its entries may name several nodes.
 //! - It belongs to a file. Splitting it then maps absent pages, whose entries must say so.
 
-use super::Source;
+use super::Arrays;
 use crate::{errors::BUG, request::Request, round::Round};
 use core::ops::Range;
 use kernel::{
@@ -20,11 +20,11 @@ use kernel::{
 /// Leaves the last entries of `round` to the next, if they lie in one huge page with the entry
 /// that `source` has after them.
 #[inline(never)] // A call that doesn't need it should not pay for its frame.
-pub(crate) fn avoid_huge_page(
+pub(super) fn avoid_huge_page(
     task: &mut Task,
     permit: &mut WaitPermit,
     request: &Request<'_>,
-    source: &impl Source,
+    source: &Arrays<'_>,
     round: &mut Round<'_>,
 ) -> Result {
     let last = *round.addrs.last().ok_or(BUG)?;

@@ -193,7 +193,7 @@ impl<'a> Batches<'a> {
     }
 
     /// Attempts each folio of the batch at `index`, all of which were found in `space`. Afterwards
-    /// each pair has its outcome, and no folio. Fails only with `EINTR`, on a fatal signal.
+    /// each pair has its outcome, and no folio. Fails only if the call must end.
     #[inline]
     pub fn migrate(
         &mut self,

@@ -35,8 +35,10 @@ impl MmapReadGuard<'_> {
     #[inline]
     pub fn fault(mut self, _: &mut WaitPermit, fault: Fault) -> Result {
         let may_reclaim = !self.task.found_full(fault.node);
-        let mut walker = self.walker();
-        let vma = walker.vma(fault.addr).filter(|vma| vma.may_be_touched());
+        let (own, mut walker) = (!self.space.is_foreign(), self.walker());
+        let vma = walker
+            .vma(fault.addr)
+            .filter(|vma| own && vma.may_be_touched());
         let vma = vma.ok_or(EFAULT)?;
         let how = bindings::pagemove_fault {
             nid: fault.node.id(),
@@ -57,10 +59,11 @@ impl MmapReadGuard<'_> {
     }
 
     /// Maps the pages of a file again that are, or were, the folio of `nr_pages` around `addr`.
-    /// Those that are no longer cached stay out.
+    /// Those that are no longer cached stay out, and so do all of another process.
     #[inline(never)] // Its locals must not stay on the stack under reclaim.
     pub fn map_pieces(&mut self, _: &mut WaitPermit, addr: usize, nr_pages: usize) {
-        let Some(file) = self.walker().vma(addr).map(|vma| vma.facts) else {
+        let own = !self.space.is_foreign();
+        let Some(file) = self.walker().vma(addr).filter(|_| own).map(|vma| vma.facts) else {
             return;
         };
         let nr_pages = if file.hugetlb { 1 } else { nr_pages };

@@ -28,6 +28,13 @@ impl AddressSpace {
         addr & self.0.get().untag_mask
     }
 
+    /// Returns whether it is another process's. This module then makes no fault in it, and never
+    /// takes its mmap lock for writing.
+    #[inline]
+    pub fn is_foreign(&self) -> bool {
+        self.0.get().foreign
+    }
+
     /// Takes the mmap lock for reading. Fails with `EINTR` on a fatal signal.
     #[inline]
     pub fn read<'a>(&'a self, task: &'a mut Task) -> Result<MmapReadGuard<'a>> {

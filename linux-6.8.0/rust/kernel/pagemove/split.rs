@@ -75,6 +75,7 @@ impl LoneFolio<'_> {
 /// A fault on a file's folio holds a reference, so a thread that keeps reading the folio defeats
 /// each ordinary attempt. This takes the mmap lock for writing. That needs the permit, because a
 /// long-term pin or compaction may be waiting for an isolated folio under the read lock.
+/// Another process's faults are never stopped, so its folio stays [`Split::Referenced`].
 pub fn split_without_faults(
     task: &mut Task,
     permit: &mut WaitPermit,
@@ -82,6 +83,9 @@ pub fn split_without_faults(
     addr: usize,
     suits: impl FnOnce(&MappedFolio<'_>) -> bool,
 ) -> Result<Split> {
+    if space.is_foreign() {
+        return Ok(Split::Referenced);
+    }
     // SAFETY: The mm is alive, and the task holds no lock.
     to_result(unsafe { bindings::pagemove_stop_faults(space.raw_mm(), addr) })?;
     // SAFETY: The mmap lock is held until after the walker is dropped.

@@ -51,6 +51,12 @@ impl TableLock {
         (self.raw.start..self.raw.end).contains(&addr)
     }
 
+    /// Returns the address after that table.
+    #[inline]
+    pub(super) fn end(&self) -> usize {
+        self.raw.end
+    }
+
     #[inline]
     pub(super) fn table(&self) -> Option<Table<'_>> {
         // INVARIANT: Unlocking takes `&mut self`.

@@ -4,7 +4,10 @@
 
 use crate::{
     bindings,
-    error::{code::EINTR, Result},
+    error::{
+        code::{EINTR, ESRCH},
+        Result,
+    },
     types::Opaque,
 };
 use core::{marker::PhantomData, mem};
@@ -16,7 +19,7 @@ use core::{marker::PhantomData, mem};
 /// # Invariants
 ///
 /// There is one for each system call. The type is neither `Send` nor `Sync`, so it stands for the
-/// task that runs the code.
+/// task that runs the code. `other` is null, or is open for as long as the value is borrowed.
 #[repr(transparent)]
 pub struct Task(
     pub(super) bindings::pagemove_task,
@@ -51,23 +54,37 @@ impl Task {
         unsafe { bindings::pagemove_may_move_all() }
     }
 
-    /// Lets other tasks run if they are due, and returns whether a fatal signal is pending.
+    /// Returns whether any signal, stop or freeze waits for the task to leave the kernel.
     #[inline]
-    pub fn is_killed(&mut self) -> bool {
-        // SAFETY: The task may sleep.
-        unsafe { bindings::pagemove_resched() }
+    pub fn has_signal(&self) -> bool {
+        // SAFETY: No precondition.
+        unsafe { bindings::pagemove_signal_pending() }
     }
 
-    /// Lets other tasks run if they are due, and fails with `EINTR` if a fatal signal is pending.
+    /// Lets other tasks run if they are due, and returns whether the call must end: a fatal signal
+    /// is pending, or the process whose pages it moves has exited or called `exec`.
+    #[inline]
+    pub fn must_end(&mut self) -> bool {
+        // SAFETY: The task may sleep.
+        (unsafe { bindings::pagemove_resched() }) || self.has_lost_process()
+    }
+
+    #[inline]
+    fn has_lost_process(&self) -> bool {
+        // SAFETY: By the type invariants, the process is open.
+        !self.0.other.is_null() && unsafe { bindings::pagemove_is_gone(self.0.other) }
+    }
+
+    /// Lets other tasks run if they are due, and fails with `EINTR` or `ESRCH` if the call must end.
     #[inline]
     pub fn checkpoint(&mut self) -> Result {
-        match self.is_killed() {
+        match self.must_end() {
             true => self.interrupted(),
             false => Ok(()),
         }
     }
 
-    /// While this is on, no lookup or migration fails with `EINTR`. A fatal signal still ends the
+    /// While this is on, no lookup or migration fails for that reason. A fatal signal still ends the
     /// wait for a folio, which then counts as busy. It doesn't end the wait for the mmap lock, for
     /// which the task would wait when it exits anyway.
     #[inline]
@@ -75,16 +92,22 @@ impl Task {
         self.0.defers_signals = defer;
     }
 
-    /// Returns what comes of meeting a fatal signal.
-    #[inline]
+    /// Returns what comes of finding that the call must end.
+    #[cold]
+    #[inline(never)]
     pub(super) fn interrupted(&self) -> Result {
-        self.0.defers_signals.then_some(()).ok_or(EINTR)
+        match self.0.defers_signals {
+            true => Ok(()),
+            false if self.has_lost_process() => Err(ESRCH),
+            false => Err(EINTR),
+        }
     }
 
     /// Lets other tasks run if they are due, in work that has to be finished even after a signal.
     #[inline]
     pub fn resched(&mut self) {
-        self.is_killed();
+        // SAFETY: The task may sleep.
+        unsafe { bindings::pagemove_resched() };
     }
 
     /// Sleeps for `micros` to twice `micros` microseconds.

@@ -25,6 +25,8 @@ pub unsafe trait Integer: Copy {}
 unsafe impl Integer for i32 {}
 // SAFETY: It is an integer.
 unsafe impl Integer for usize {}
+// SAFETY: It is integers, which leave no gap.
+unsafe impl Integer for crate::bindings::move_pages2_range {}
 
 /// The address of an array that user space passed in.
 ///

@@ -82,11 +82,25 @@ impl Vma<'_> {
     /// Returns what the page cache holds just now, if the VMA maps one.
     #[inline]
     pub fn cached(&self) -> Option<Cached> {
+        self.look_into_cache(&mut 0)
+    }
+
+    /// Returns the node of the folio that the page cache holds just now, if it holds one.
+    #[inline]
+    pub fn cached_on(&self) -> Option<i32> {
+        let mut nid = -1;
+        self.look_into_cache(&mut nid);
+        (nid >= 0).then_some(nid)
+    }
+
+    #[inline]
+    fn look_into_cache(&self, nid: &mut i32) -> Option<Cached> {
         if matches!(self.backing(), Backing::Anon | Backing::Driver) {
             return None;
         }
         // SAFETY: The VMA has a file, which keeps its page cache alive.
-        let cached = unsafe { bindings::pagemove_cached_at(self.facts.mapping, self.facts.index) };
+        let cached =
+            unsafe { bindings::pagemove_cached_at(self.facts.mapping, self.facts.index, nid) };
         Some(match cached {
             bindings::pagemove_cached_PAGEMOVE_PAST_END => Cached::PastEnd,
             bindings::pagemove_cached_PAGEMOVE_HOLE => Cached::Hole,

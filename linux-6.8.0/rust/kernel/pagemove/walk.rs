@@ -95,6 +95,12 @@ impl<'lock> Walker<'lock> {
             .is_ok_and(|table| unsafe { bindings::pagemove_table_swapped(table.raw(), addr) })
     }
 
+    /// Returns where the table ends that was looked for last, whether or not it exists.
+    #[inline]
+    pub(super) fn end_of_table(&self) -> usize {
+        self.lock.end()
+    }
+
     /// Locks the table that covers `addr`, and returns it.
     #[inline(always)]
     pub(super) fn seek(&mut self, addr: usize) -> Result<Table<'_>, NoFolio> {

@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Turning the statuses of a round into the counts of its ranges.
+//!
+//! Mostly a status holds for all the pages that its entry stands for. It takes a second look if
+//! their folio may have been split, and if there was no page, which for a range is no failure.
+
+use super::{held::Held, list::Listed};
+use crate::{errors::BUG, round::Round, state::State};
+use kernel::{
+    bindings::move_pages2_range as UserRange,
+    error::{
+        code::{EBUSY, EFAULT, ENOENT, ENOMEM},
+        Result,
+    },
+    pagemove::{AddressSpace, Cached, NoFolio, Task, Walker, PAGE_SIZE},
+};
+
+/// The counts of one range, while entries are added to them.
+struct Counts<'a> {
+    range: &'a mut UserRange,
+    /// The base pages that count towards the call's limit.
+    spent: &'a mut usize,
+}
+
+impl Counts<'_> {
+    /// Counts `nr_pages` that have moved, or else have failed as `state` says.
+    #[inline]
+    fn add(&mut self, state: State, nr_pages: usize) {
+        let range = &mut *self.range;
+        if state.has_failed() {
+            range.failed = range.failed.wrapping_add(nr_pages as u64);
+            range.error = if range.error == 0 {
+                state.0
+            } else {
+                range.error
+            };
+        } else {
+            range.moved = range.moved.wrapping_add(nr_pages as u64);
+        }
+        *self.spent = self.spent.wrapping_add(nr_pages);
+    }
+}
+
+#[inline]
+fn had_no_page(state: State) -> bool {
+    state == State::failed(ENOENT) || state == State::failed(EFAULT)
+}
+
+/// Counts the entries of `round`. Returns how many base pages have moved or failed.
+#[inline]
+pub(super) fn round(
+    task: &mut Task,
+    space: &AddressSpace,
+    round: &Round<'_>,
+    all: &[Listed],
+    held: &mut Held<'_>,
+) -> Result<usize> {
+    let mut spent = 0;
+    for listed in all {
+        let counts = &mut Counts {
+            range: held.get_mut(listed.range)?,
+            spent: &mut spent,
+        };
+        let (moved, each) = (State(counts.range.to), listed.each as usize);
+        let entries = listed.entries.start as usize..listed.entries.end as usize;
+        let states = round.states.get(entries).ok_or(BUG)?;
+        if !listed.may_split && states.iter().all(|&raw| raw == moved.0) {
+            counts.add(moved, each.wrapping_mul(states.len()));
+            continue;
+        }
+        for (&addr, &raw) in round.addrs_of(&listed.entries)?.iter().zip(states) {
+            let state = State(raw);
+            if state.was_in_place() && !listed.may_arrive_early {
+                counts.range.in_place = counts.range.in_place.wrapping_add(each as u64);
+            } else if listed.may_split || had_no_page(state) {
+                look_again(task, space, listed, addr, state, counts)?;
+            } else {
+                counts.add(state, each);
+            }
+        }
+    }
+    Ok(spent)
+}
+
+/// Counts the pages of the entry for `addr`, whose `state` may not tell about them.
+#[inline(never)] // Base pages should not pay for it.
+fn look_again(
+    task: &mut Task,
+    space: &AddressSpace,
+    listed: &Listed,
+    addr: usize,
+    state: State,
+    counts: &mut Counts<'_>,
+) -> Result {
+    task.checkpoint()?;
+    let (target, each) = (counts.range.to, listed.each as usize);
+    let is_full = space.target(target).is_ok_and(|node| task.found_full(node));
+    let elsewhere = match state.has_failed() && !had_no_page(state) {
+        true => state,
+        false => State::failed(if is_full { ENOMEM } else { EBUSY }),
+    };
+    let mut guard = space.read(task)?;
+    let walker = &mut guard.walker();
+    let is_whole = walker
+        .lookup(addr)
+        .is_ok_and(|folio| folio.nr_pages() >= each);
+    if is_whole && !had_no_page(state) {
+        counts.add(state, each);
+        return Ok(());
+    }
+    let (pieces, size) = if listed.may_split {
+        (each, 1)
+    } else {
+        (1, each)
+    };
+    for piece in 0..pieces {
+        let addr = addr.wrapping_add(piece.wrapping_mul(PAGE_SIZE));
+        let verdict = match walker.lookup(addr) {
+            Ok(folio) if folio.nid() == target => Some(State(target)),
+            Err(NoFolio::Migrating) if state.is_placed() => Some(state),
+            Ok(_) | Err(NoFolio::Migrating) => Some(elsewhere),
+            Err(NoFolio::Unmovable) => None,
+            Err(NoFolio::Absent) => unmapped(walker, listed, addr, state, target),
+        };
+        if let Some(state) = verdict {
+            counts.add(state, size);
+        }
+    }
+    Ok(())
+}
+
+/// Returns what to count for `addr`, at which nothing is mapped.
+fn unmapped(
+    walker: &mut Walker<'_>,
+    listed: &Listed,
+    addr: usize,
+    state: State,
+    target: i32,
+) -> Option<State> {
+    let vma = walker.vma(addr)?;
+    if listed.absent {
+        return (vma.cached() != Some(Cached::PastEnd)).then_some(state);
+    }
+    // A split or a move may have unmapped a page that its file still has.
+    Some(match vma.cached_on()? == target {
+        true => State(target),
+        false => State::failed(ENOENT),
+    })
+}
