@@ -9,12 +9,12 @@
 
 use crate::stock::{self, query};
 use crate::{raw, touch, Flags, PageError, Status};
-use libc::{c_int, EACCES, EBUSY, EFAULT, ENODEV, ENOENT, ENOMEM, EXDEV};
+use libc::{c_int, EFAULT, ENOENT, EXDEV};
 use std::collections::HashMap;
 use std::io;
 
 /// An address that no process can map.
-const NOWHERE: usize = usize::MAX;
+pub(crate) const NOWHERE: usize = usize::MAX;
 
 /// Returns how many entries failed. The slices are equally long.
 pub(crate) fn move_pages(
@@ -195,15 +195,10 @@ fn attempt_all(pages: &[usize], node: u32, reach: c_int) -> io::Result<Vec<Statu
     while next < pages.len() {
         // The call that stopped may have stored the status just after its last run.
         status[next] = Status::UNSET;
-        let cause =
-            match stock::move_pages(&pages[next..], &nodes[next..], &mut status[next..], reach) {
-                Ok(0) => break,
-                Ok(_) => EBUSY,
-                Err(error) => match error.raw_os_error() {
-                    Some(errno @ (ENODEV | EACCES | ENOMEM)) => errno,
-                    _ => return Err(error),
-                },
-            };
+        let result = stock::move_pages(&pages[next..], &nodes[next..], &mut status[next..], reach);
+        let Some(cause) = stock::cause_of_stop(result)? else {
+            break;
+        };
         let unset = |i: &usize| status[*i] == Status::UNSET;
         let Some(start) = (next..pages.len()).find(unset) else {
             break;

@@ -30,7 +30,11 @@ mod process;
 #[cfg(feature = "std")]
 mod range;
 #[cfg(feature = "std")]
+mod range_fallback;
+#[cfg(feature = "std")]
 mod ranges;
+#[cfg(feature = "std")]
+mod scan;
 #[cfg(feature = "std")]
 mod sizes;
 #[cfg(feature = "std")]

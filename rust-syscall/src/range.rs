@@ -33,7 +33,20 @@ impl Mover {
     /// beyond `memory` is copied, so no byte outside it changes. This waits as [`Mode::Sync`] does.
     pub fn move_range_no_copy(&self, memory: &mut [u8], node: u32) -> io::Result<RangeOutcome> {
         let Range { start, end } = memory.as_mut_ptr_range();
-        let addresses = start as usize..end as usize;
+        // SAFETY: The memory is borrowed exclusively, and zero is a valid `u8`.
+        unsafe { self.move_addresses_no_copy(start as usize..end as usize, node) }
+    }
+
+    /// As [`move_range_no_copy`](Self::move_range_no_copy), for memory that can't be borrowed.
+    ///
+    /// # Safety
+    ///
+    /// It must be sound to overwrite the bytes at `addresses` with zeroes at any time during the call.
+    pub unsafe fn move_addresses_no_copy(
+        &self,
+        addresses: Range<usize>,
+        node: u32,
+    ) -> io::Result<RangeOutcome> {
         let pages = touched(&addresses);
         let copying = self.mode(Mode::Sync);
         let Some(owned) = covered(&addresses) else {
@@ -42,8 +55,8 @@ impl Mover {
         with_statuses(pages.len(), |status| {
             let (head, rest) = status.split_at_mut(owned.start - pages.start);
             let (body, tail) = rest.split_at_mut(owned.len());
-            // SAFETY: Each page of `owned`, whatever its size, lies within `memory`. That is
-            // borrowed exclusively, and zero is a valid `u8`.
+            // SAFETY: Each page of `owned`, whatever its size, lies within `addresses`, which the
+            // caller has given up.
             let mut outcome = unsafe { self.no_copy() }.spread(owned.start, node, body)?;
             for (first, edge) in [(pages.start, head), (owned.end, tail)] {
                 if !edge.is_empty() {

@@ -2,7 +2,7 @@
 
 use crate::raw::{self, Options, Range};
 use crate::stock::check;
-use crate::{Flags, Mover, Path, Process, Progress};
+use crate::{range_fallback, Flags, Mover, Path, Process, Progress};
 use libc::{c_int, ENOSYS};
 use std::os::fd::AsRawFd;
 use std::{io, mem};
@@ -18,6 +18,10 @@ impl Mover {
     /// Another process takes the rights that `move_pages(2)` asks for. Without them the error is
     /// `EPERM`, and it is `ESRCH` if the process exits or calls `exec` meanwhile. After an error,
     /// the outputs mean nothing. [`Flags::POPULATE`] is for the caller alone.
+    ///
+    /// The [`fallback`](Self::fallback) finds the pages through `/proc`. It holds the thread's
+    /// signals back until a round of 8,192 pages has ended. Of a transparent huge page that ranges
+    /// send to several nodes, it moves all to one, and the other pages fail.
     pub fn move_ranges(
         &self,
         process: &Process,
@@ -45,6 +49,10 @@ impl Mover {
             Ok(_) => Path::MovePages2,
             Err(error) if error.raw_os_error() != Some(ENOSYS) && self.has_ranges() => {
                 return Err(error)
+            }
+            Err(_) if self.may_fall_back() => {
+                range_fallback::move_ranges(process, ranges, options.limit, self.flags)?;
+                Path::Fallback
             }
             Err(_) => return Err(self.lack_of_ranges()),
         };

@@ -69,14 +69,20 @@ impl Range {
         }
     }
 
-    /// Adds what a call has made of [`rest`](Self::rest). The first error stays.
+    /// Adds what a call has made of [`rest`](Self::rest).
+    ///
+    /// The first error stays, unless it is `-EACCES`: shared pages are common, and would hide others.
     pub fn add(&mut self, rest: &Self) {
         self.done = self.done.saturating_add(rest.done);
         self.moved = self.moved.saturating_add(rest.moved);
         self.in_place = self.in_place.saturating_add(rest.in_place);
         self.failed = self.failed.saturating_add(rest.failed);
-        if self.error == 0 {
-            self.error = rest.error;
+        self.note(rest.error);
+    }
+
+    pub(crate) fn note(&mut self, error: i32) {
+        if error != 0 && (self.error == 0 || self.error == -libc::EACCES) {
+            self.error = error;
         }
     }
 

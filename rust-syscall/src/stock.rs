@@ -1,7 +1,7 @@
 //! `move_pages(2)` on slices. Every NUMA kernel has it.
 
 use crate::{raw, Status, PAGE_SIZE};
-use libc::{c_int, c_long};
+use libc::{c_int, c_long, pid_t, EACCES, EBUSY, ENODEV, ENOMEM};
 use std::{io, ptr};
 
 /// Sets `status[i]` to the node of the page that holds the address `pages[i]`.
@@ -9,7 +9,7 @@ use std::{io, ptr};
 /// This works on stock kernels too: it asks `move_pages(2)`, because a query through system
 /// call 462 would be `mseal` on Linux 6.10 and later.
 pub fn query(pages: &[usize], status: &mut [Status]) -> io::Result<()> {
-    call(pages, None, status, 0).map(drop)
+    call(0, pages, None, status, 0).map(drop)
 }
 
 /// One call, which may stop early and leave statuses unwritten.
@@ -19,21 +19,34 @@ pub(crate) fn move_pages(
     status: &mut [Status],
     flags: c_int,
 ) -> io::Result<usize> {
-    same_length(pages, nodes.len(), "nodes")?;
-    call(pages, Some(nodes), status, flags)
+    call(0, pages, Some(nodes), status, flags)
 }
 
-fn call(
+/// Why a move has stopped early, if it has. An error is one of the call as a whole.
+pub(crate) fn cause_of_stop(result: io::Result<usize>) -> io::Result<Option<c_int>> {
+    match result {
+        Ok(0) => Ok(None),
+        Ok(_) => Ok(Some(EBUSY)),
+        Err(error) => match error.raw_os_error() {
+            Some(errno @ (ENODEV | EACCES | ENOMEM)) => Ok(Some(errno)),
+            _ => Err(error),
+        },
+    }
+}
+
+pub(crate) fn call(
+    pid: pid_t,
     pages: &[usize],
     nodes: Option<&[u32]>,
     status: &mut [Status],
     flags: c_int,
 ) -> io::Result<usize> {
+    same_length(pages, nodes.map_or(pages.len(), <[u32]>::len), "nodes")?;
     same_length(pages, status.len(), "statuses")?;
     // SAFETY: `status` has room for every entry.
     check(unsafe {
         raw::move_pages(
-            0,
+            pid,
             pages.len() as _,
             pages.as_ptr().cast(),
             nodes.map_or(ptr::null(), |nodes| nodes.as_ptr().cast()),
