@@ -28,6 +28,7 @@ installs() {
 	apt-get install -y /job/unsigned/*.deb
 	ls /boot/{vmlinuz,initrd.img}-*-move-pages2 /usr/src/linux-headers-*-move-pages2/include/uapi/linux/move_pages2.h
 	ls /usr/include/move_pages2.h /usr/share/man/man2/move_pages2.2.gz /usr/lib/move-pages2/libmove_pages2_preload.so
+	ldconfig -p | grep -F libmove_pages2.so.1
 }
 
 # Empty files stand in for the next update, and for Ubuntu's kernels.
