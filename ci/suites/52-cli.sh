@@ -172,7 +172,7 @@ tiered() {
 	for kind in thp hugetlb; do
 		check "tune moves $kind pages" json '.results[0].moved == 2048' "${huge[@]}" --pages $kind
 	done
-	check "probe names the flags" json '.flags == ["shared", "populate", "live", "exchange"]' probe
+	check "probe names the flags" json '.flags == ["shared", "populate", "live", "exchange", "ranges"]' probe
 	for flags in shared populate live shared,populate,live exchange shared,live,exchange; do
 		check "tune takes --flags $flags" json "(.flags | join(\",\")) == \"$flags\" and
 			all(.move_pages, .results[]; .moved == 2048 and .stuck == 0)" "${huge[@]}" --flags $flags
@@ -228,6 +228,16 @@ sparse() {
 	check "a node outside the cpuset is named" exits 2 'node 4 is outside the cpuset' "$cli" tune --nodes 3,4
 }
 
+# where and move, whose tests are in tests/cli.
+services() { counted "$BIN/move-pages2-cli-tests" "$@"; }
+everything=(where move obstacles rate ending input output warnings no-idle full)
+
+patched_services() {
+	services patched "${everything[@]}"
+	echo 0 >/proc/sys/vm/move_pages2_enabled
+	services off where move obstacles rate ending
+}
+
 single() { check "one node is named" exits 5 'the machine has 1' "$cli" tune; }
 
 stock() {
@@ -236,6 +246,7 @@ stock() {
 	check "probe still shows their room" exits 3 'Room is what' "$cli" probe
 	check "probe names it in JSON" fails_in_json 3 no_call probe
 	check "tune names a stock kernel" fails_in_json 3 no_call tune
+	services stock "${everything[@]}"
 }
 
 host() {
@@ -249,10 +260,19 @@ host() {
 	check "a bad size is refused" exits 2 'such as 64M' "$cli" tune --size lots
 	check "no rounds are refused" exits 2 --rounds "$cli" tune --rounds 0
 	TOPOLOGY=tiered in_guest tiered
+	TOPOLOGY=tiered in_guest patched_services
 	TOPOLOGY=sparse in_guest sparse
 	TOPOLOGY=single in_guest single
 }
 
 on_stock() { TOPOLOGY=tiered IMAGE=$STOCK_IMAGE in_guest stock; }
+
+idle() {
+	services patched idle
+	echo 0 >/proc/sys/vm/move_pages2_enabled
+	services off idle
+}
+
+on_debug() { TOPOLOGY=tiered NODE_MB=512 IMAGE=$DEBUG_IMAGE in_guest idle; }
 
 main "$@"

@@ -13,7 +13,11 @@ Exit codes:
   4  move_pages2 is switched off
   5  fewer than two usable nodes
   6  not enough memory on a node, or in the control group
-  7  no setting moved every page";
+  7  some pages did not move; for tune, with every setting
+  8  a process does not exist, has no memory, or exited or called exec meanwhile
+  9  no right to a process's memory, or to idle page tracking
+ 10  the kernel has no idle page tracking
+130  stopped by Ctrl-C (143: by SIGTERM)";
 
 /// Each value is the exit code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +30,10 @@ pub enum Cause {
     TooFewNodes = 5,
     NoMemory = 6,
     PagesStuck = 7,
+    NoProcess = 8,
+    Denied = 9,
+    NoIdleTracking = 10,
+    Interrupted = 130,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

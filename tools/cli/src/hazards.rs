@@ -13,6 +13,16 @@ pub struct Hazard {
     pub remedy: String,
 }
 
+impl Hazard {
+    pub fn new(id: &str, message: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self {
+            id: id.into(),
+            message: message.into(),
+            remedy: remedy.into(),
+        }
+    }
+}
+
 impl fmt::Display for Hazard {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "warning: {}\n  remedy: {}", self.message, self.remedy)
@@ -69,11 +79,7 @@ pub fn find() -> Vec<Hazard> {
     ];
     let found = checks.into_iter().filter(|(applies, ..)| *applies);
     found
-        .map(|(_, id, message, remedy)| Hazard {
-            id: id.into(),
-            message: message.into(),
-            remedy: remedy.into(),
-        })
+        .map(|(_, id, message, remedy)| Hazard::new(id, message, remedy))
         .collect()
 }
 

@@ -1,10 +1,17 @@
-//! `move-pages2`: checks a machine for the call, and finds its best mode and batch size.
+//! `move-pages2`: shows and moves the memory of running processes, checks a machine for the call,
+//! and finds its best mode and batch size.
 
 mod failure;
 mod hazards;
+mod interrupt;
+mod locate;
+mod name;
 mod nodes;
 mod probe;
+mod relocate;
+mod service;
 mod size;
+mod table;
 mod tune;
 
 use clap::{Parser, Subcommand};
@@ -17,7 +24,7 @@ use std::process::ExitCode;
 /// The `version` of every JSON document. It rises when a field goes or changes its meaning.
 const FORMAT_VERSION: u32 = 1;
 
-/// Check this machine for the move_pages2 system call, and tune it
+/// Move the memory of running processes between NUMA nodes, and check and tune move_pages2
 #[derive(Parser)]
 #[command(name = "move-pages2", version, after_help = failure::EXIT_CODES)]
 struct Arguments {
@@ -36,6 +43,12 @@ enum Command {
     /// Time each mode and batch size on this machine, and recommend a pair
     #[command(after_help = failure::EXIT_CODES)]
     Tune(tune::Options),
+    /// Show the memory of processes by node, mapping and page size, and how much is shared
+    #[command(after_help = failure::EXIT_CODES)]
+    Where(locate::Options),
+    /// Move the memory of running processes to other nodes, and say what stayed and why
+    #[command(after_help = failure::EXIT_CODES)]
+    Move(relocate::Options),
 }
 
 /// What a command found. It is worth printing even when the command fails.
@@ -48,11 +61,16 @@ fn main() -> ExitCode {
     let result = match command {
         Command::Probe(options) => finish(probe::run(&options), json),
         Command::Tune(options) => finish(tune::run(&options), json),
+        Command::Where(options) => finish(locate::run(&options), json),
+        Command::Move(options) => finish(relocate::run(&options, json), json),
     };
     let Err(failure) = result else {
         return ExitCode::SUCCESS;
     };
     let _ = writeln!(io::stderr(), "move-pages2: {}", failure.message);
+    if failure.cause == Cause::Interrupted {
+        interrupt::pass_on();
+    }
     ExitCode::from(failure.cause as u8)
 }
 
@@ -80,5 +98,29 @@ fn print(text: impl Display) -> Result<(), Failure> {
         result => result.map_err(|error| {
             Failure::new(Cause::System, format!("cannot write the result: {error}"))
         }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde::{de::DeserializeOwned, Serialize};
+    use serde_json::Value;
+
+    /// Reads a stored report, and checks that no field of it is lost.
+    pub fn opens_whole<T: DeserializeOwned + Serialize>(stored: &str) -> T {
+        let report = serde_json::from_str(stored).unwrap();
+        let again = serde_json::to_value(&report).unwrap();
+        assert_within(&serde_json::from_str(stored).unwrap(), &again);
+        report
+    }
+
+    fn assert_within(old: &Value, new: &Value) {
+        match old {
+            Value::Object(old) => (old.iter()).for_each(|(key, old)| assert_within(old, &new[key])),
+            Value::Array(old) => {
+                (old.iter().enumerate()).for_each(|(index, old)| assert_within(old, &new[index]))
+            }
+            _ => assert_eq!(old, new),
+        }
     }
 }

@@ -12,6 +12,15 @@ pub fn select(text: &str, topology: &Topology) -> Result<Vec<u32>, Failure> {
         .map_err(|why| Failure::new(Cause::Usage, format!("bad node list '{text}': {why}")))
 }
 
+/// As [`select`], for nodes that pages leave. Those may lie outside the cpuset.
+pub fn select_sources(text: &str, topology: &Topology) -> Result<Vec<u32>, Failure> {
+    let mut topology = topology.clone();
+    if !text.contains('+') {
+        (topology.nodes.iter_mut()).for_each(|node| node.allowed = node.total_bytes > 0);
+    }
+    select(text, &topology)
+}
+
 /// Writes a list with commas.
 pub fn join(numbers: &[u32]) -> String {
     let runs = numbers.chunk_by(|a, b| a + 1 == *b).map(|run| match run {

@@ -3,7 +3,7 @@
 use crate::failure::Failure;
 use crate::hazards::{self, Hazard};
 use crate::{nodes, size, Findings, FORMAT_VERSION};
-use move_pages2::Flags;
+use move_pages2::{has_ranges, Flags};
 use move_pages2_numa::{check_call, headroom, preflight, Machine, Node, Unfit};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, fmt};
@@ -42,7 +42,9 @@ pub fn run(options: &Options) -> Result<Report, Failure> {
     Ok(Report {
         version: FORMAT_VERSION,
         available: check_call().is_ok(),
-        flags: flag_names(),
+        flags: (flag_names().into_iter())
+            .chain(has_ranges().then(|| "ranges".into()))
+            .collect(),
         machine,
         nodes,
         room_bytes: headroom().ok(),
@@ -51,7 +53,7 @@ pub fn run(options: &Options) -> Result<Report, Failure> {
     })
 }
 
-/// Those that the kernel has.
+/// Those that the kernel has, of the ones that `--flags` takes.
 pub fn flag_names() -> Vec<String> {
     Flags::each_supported()
         .map(|flag| flag.to_string())

@@ -1,5 +1,7 @@
 //! Sizes in bytes, as people write and read them.
 
+use std::collections::BTreeMap;
+
 /// Takes `4096`, `64M`, `1.5g` or `2 GiB`. Every unit is a power of 1024.
 pub fn parse(text: &str) -> Result<usize, String> {
     let text = text.trim().to_ascii_lowercase();
@@ -30,6 +32,37 @@ pub fn show(bytes: u64) -> String {
         0x10_0000..0x4000_0000 => format!("{} MiB", bytes >> 20),
         _ => format!("{:.1} GiB", bytes as f64 / f64::from(1 << 30)),
     }
+}
+
+/// As [`show`], to a tenth of a MiB.
+pub fn fine(bytes: u64) -> String {
+    match bytes {
+        0x10_0000..0x4000_0000 => format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20)),
+        _ => show(bytes),
+    }
+}
+
+/// For a table, in which a 0 would catch the eye.
+pub fn cell(bytes: u64) -> String {
+    match bytes {
+        0 => "-".into(),
+        _ => fine(bytes),
+    }
+}
+
+/// The size of a page: `4K`, `2M` or `1G`.
+pub fn short(bytes: u64) -> String {
+    match bytes {
+        ..0x10_0000 => format!("{}K", bytes >> 10),
+        0x10_0000..0x4000_0000 => format!("{}M", bytes >> 20),
+        _ => format!("{}G", bytes >> 30),
+    }
+}
+
+/// As `8 KiB on node 0, 2.0 MiB on node 1`.
+pub fn on_nodes(nodes: &BTreeMap<u32, u64>) -> String {
+    let each = (nodes.iter()).map(|(node, &bytes)| format!("{} on node {node}", fine(bytes)));
+    Vec::from_iter(each).join(", ")
 }
 
 #[cfg(test)]
