@@ -127,18 +127,30 @@ struct pagemove_page {
 };
 
 /**
- * struct pagemove_stretch - neighbouring pages of one node, as they were at one moment
- * @start: the address of the first
- * @end: the address after the last, which is @start if there is none
- * @folio: 0 if they are base pages, or else the identity of the one folio that holds them
+ * struct pagemove_stretch - neighbouring pages, as they were at one moment
+ * @from: given: NUMA_NO_NODE, or the only node whose pages go into @pages
+ * @to: given: the node that @in_place is about
+ * @start: the address of the first page
+ * @end: the address after the stretch, which is @start if there is no page
+ * @pages: unless they have a @folio or are @migrating, a bit for each from @start on
+ * @in_place: those that are on @to
+ * @shared: those that move_pages() would leave alone without MPOL_MF_MOVE_ALL
+ * @folio: 0, or the identity of the one large folio that holds them
  * @folio_size: the size of that folio in bytes
- * @nid: their node
+ * @nid: the node of the first page
  * @hugetlb: the VMA is one of hugetlb
  * @migrating: some task is migrating or splitting them
+ *
+ * All but the first two start zeroed.
  */
 struct pagemove_stretch {
+	int from;
+	int to;
 	uintptr_t start;
 	uintptr_t end;
+	u64 pages;
+	u64 in_place;
+	u64 shared;
 	uintptr_t folio;
 	size_t folio_size;
 	int nid;
@@ -305,6 +317,7 @@ enum pagemove_cached pagemove_cached_at(struct address_space *mapping, size_t in
 int pagemove_handle_fault(struct vm_area_struct *vma, uintptr_t addr,
 			  const struct pagemove_fault *fault);
 void pagemove_fault_remote(struct vm_area_struct *vma, uintptr_t addr);
+void pagemove_share_table(struct vm_area_struct *vma, uintptr_t addr);
 int pagemove_stop_faults(struct mm_struct *mm, uintptr_t addr);
 void pagemove_resume_faults(struct mm_struct *mm);
 

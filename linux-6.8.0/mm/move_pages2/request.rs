@@ -124,7 +124,7 @@ impl<'a> Request<'a> {
     /// Returns whether the call maps a page again that has gone with a shared page table.
     #[inline]
     pub(crate) fn remaps(&self) -> bool {
-        self.rights != Rights::None && !self.space.is_foreign()
+        self.rights != Rights::None
     }
 }
 

@@ -98,16 +98,15 @@ impl<'a> Round<'a> {
         .map_err(|_| BUG)
     }
 
-    /// Adds the addresses and the `target` of `len` entries, for the pages from `addr` on.
-    #[inline]
-    pub(crate) fn add_run(&mut self, addr: usize, len: usize, target: i32) -> Result {
-        let (first, mut next) = (self.addrs.len(), addr);
-        let end = first.saturating_add(len);
-        self.addrs.resize(end, addr).map_err(|_| BUG)?;
-        for slot in self.addrs.iter_mut().skip(first) {
-            (*slot, next) = (next, next.wrapping_add(PAGE_SIZE));
-        }
-        self.targets.resize(end, target).map_err(|_| BUG)
+    /// Adds entries that send `addrs` to `target`, without their states.
+    #[inline(always)]
+    pub(crate) fn add(&mut self, mut addrs: impl Iterator<Item = usize>, target: i32) -> Result {
+        addrs
+            .try_for_each(|addr| self.addrs.push(addr))
+            .map_err(|_| BUG)?;
+        self.targets
+            .resize(self.addrs.len(), target)
+            .map_err(|_| BUG)
     }
 
     pub(crate) fn truncate(&mut self, len: usize) {

@@ -168,6 +168,12 @@ impl<'a> Scan<'a> {
     ) -> Result {
         // This comes first because a queued folio is not where it is going to be.
         if folio.is_isolated() {
+            // A range that names a page again must find it in place, or it would count twice.
+            if self.request.ranges && run.addr == folio.span().start {
+                if let Some(queue) = queues.any() {
+                    return self.block(run, Obstacle::Queues(Need::Migration(queue)));
+                }
+            }
             match queues.follow(round, folio, run.entries.clone(), node)? {
                 Ok(true) => return Ok(()),
                 Ok(false) => {}

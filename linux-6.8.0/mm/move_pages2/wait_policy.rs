@@ -67,7 +67,7 @@ impl Remedy {
 
 pub(crate) struct WaitPolicy {
     may_wait: bool,
-    /// `None` unless the call moves shared pages of its own process.
+    /// `None` unless the call moves shared pages.
     remaps: Option<u8>,
     drained: Drained,
     nap: u32,
@@ -116,9 +116,17 @@ impl WaitPolicy {
     #[inline(never)] // Its locals must not stay on the stack under reclaim.
     pub(crate) fn for_absent(&self, walker: &mut Walker<'_>, addr: usize) -> Result<Remedy> {
         let remaps = self.remaps.ok_or(ENOENT)?;
+        // Without a fault, a page that no process maps stays out.
+        let in_vain = if walker.space().is_foreign() {
+            ENOENT
+        } else {
+            EBUSY
+        };
         let vma = walker.vma(addr).filter(|vma| vma.shares_table());
         match vma.and_then(|vma| vma.cached()) {
-            Some(Cached::Ready) => (remaps < MOST_REMAPS).then_some(Remedy::Remap).ok_or(EBUSY),
+            Some(Cached::Ready) => (remaps < MOST_REMAPS)
+                .then_some(Remedy::Remap)
+                .ok_or(in_vain),
             Some(Cached::InUse) => self.for_migrating().ok_or(EBUSY),
             _ => Err(ENOENT),
         }

@@ -18,6 +18,19 @@ uintptr_t pagemove_skip_unmapped(struct mm_struct *mm, uintptr_t addr)
 	return addr < vma->vm_start ? vma->vm_start : vma->vm_end;
 }
 
+/* A page that the file has may have gone with a shared table, which covers one PUD. */
+static unsigned long end_of_hugetlb_hole(struct vm_area_struct *vma, unsigned long addr,
+					 unsigned long end)
+{
+	unsigned long first = linear_page_index(vma, addr), index = first;
+
+	end = pud_addr_end(addr, end);
+	if (!xa_find(&vma->vm_file->f_mapping->i_pages, &index,
+		     first + ((end - addr) >> PAGE_SHIFT) - 1, XA_PRESENT))
+		return end;
+	return addr + ((max(index, first) - first) << PAGE_SHIFT);
+}
+
 /* Passes over missing page tables, from @addr in @vma to @end at most. It may stop sooner. */
 uintptr_t pagemove_skip_missing(struct vm_area_struct *vma, uintptr_t addr, uintptr_t end)
 {
@@ -27,9 +40,10 @@ uintptr_t pagemove_skip_missing(struct vm_area_struct *vma, uintptr_t addr, uint
 	pmd_t *pmd;
 
 	end = min(end, vma->vm_end);
-	/* Whether a hugetlb table may be shared can change with each PUD. */
 	if (is_vm_hugetlb_page(vma))
-		end = pud_addr_end(addr, end);
+		end = end_of_hugetlb_hole(vma, addr, end);
+	if (addr == end)
+		return end;
 
 	if (pgd_none(READ_ONCE(*pgd)))
 		return pgd_addr_end(addr, end);
@@ -54,7 +68,7 @@ static struct page *migrating_page(softleaf_t entry)
 	return pfn_to_page(softleaf_to_pfn(entry));
 }
 
-/* The page that @pte maps, or that is migrating away from there. */
+/* The page that @pte maps, or that is migrating away from there. The vDSO's are reserved. */
 static __always_inline struct page *page_of_pte(struct vm_area_struct *vma, unsigned long addr,
 						pte_t pte)
 {
@@ -63,7 +77,7 @@ static __always_inline struct page *page_of_pte(struct vm_area_struct *vma, unsi
 	if (!pte_present(pte))
 		return pte_is_migration(pte) ? migrating_page(softleaf_from_pte(pte)) : NULL;
 	page = vm_normal_page(vma, addr, pte);
-	return page && !is_zone_device_page(page) ? page : NULL;
+	return page && !is_zone_device_page(page) && !PageReserved(page) ? page : NULL;
 }
 
 static noinline void huge_stretch(const struct pagemove_table *table,
@@ -112,18 +126,37 @@ static unsigned long end_of_frames(pte_t *ptep, unsigned long addr, unsigned lon
 	return addr;
 }
 
-/* Where they stop mapping base pages of the node @nid. */
-static unsigned long end_of_base_pages(struct vm_area_struct *vma, pte_t *ptep, unsigned long addr,
-				       unsigned long end, int nid)
+/* Fills the masks, from the base @page on that @ptep maps at the start, to @end at most. */
+static void read_block(struct vm_area_struct *vma, pte_t *ptep, struct page *page,
+		       unsigned long end, struct pagemove_stretch *found)
 {
-	for (addr += PAGE_SIZE; addr < end; addr += PAGE_SIZE) {
-		pte_t pte = ptep_get(++ptep);
-		struct page *page = pte_present(pte) ? page_of_pte(vma, addr, pte) : NULL;
+	u64 bit = 1, pages = 0, in_place = 0, shared = 0;
+	unsigned long addr = found->start;
 
-		if (!page || page_to_nid(page) != nid || PageCompound(page))
+	end = min(end, addr + BITS_PER_TYPE(bit) * PAGE_SIZE);
+	for (;;) {
+		pte_t pte;
+
+		if (page && (found->from == NUMA_NO_NODE || page_to_nid(page) == found->from)) {
+			pages |= bit;
+			if (page_to_nid(page) == found->to)
+				in_place |= bit;
+			else if (page_ref_count(page) > 1 && mapped_shared(page_folio(page), page))
+				shared |= bit;
+		}
+		bit <<= 1;
+		addr += PAGE_SIZE;
+		if (addr == end)
+			break;
+		pte = ptep_get(++ptep);
+		page = pte_none(pte) ? NULL : page_of_pte(vma, addr, pte);
+		if (page && (!pte_present(pte) || PageCompound(page)))
 			break;
 	}
-	return addr;
+	found->end = addr;
+	found->pages = pages;
+	found->in_place = in_place;
+	found->shared = shared;
 }
 
 /* Finds the first pages between @addr and @end, which the locked @table covers. */
@@ -135,7 +168,8 @@ void pagemove_table_stretch(const struct pagemove_table *table, uintptr_t addr, 
 	struct page *page;
 	pte_t *ptep, pte;
 
-	*found = (struct pagemove_stretch){ .start = addr, .end = end };
+	found->start = addr;
+	found->end = end;
 	if (table->huge)
 		return huge_stretch(table, found);
 
@@ -166,6 +200,6 @@ void pagemove_table_stretch(const struct pagemove_table *table, uintptr_t addr, 
 		found->folio_size = folio_size(folio);
 		found->end = end_of_frames(ptep, addr, min(end, addr + left * PAGE_SIZE));
 	} else {
-		found->end = end_of_base_pages(vma, ptep, addr, end, found->nid);
+		read_block(vma, ptep, page, end, found);
 	}
 }

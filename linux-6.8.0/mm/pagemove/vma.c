@@ -159,6 +159,21 @@ void pagemove_fault_remote(struct vm_area_struct *vma, uintptr_t addr)
 		get_user_pages_remote(vma->vm_mm, addr, 1, FOLL_NOWAIT | FOLL_FORCE, NULL, NULL);
 }
 
+/*
+ * Gives @vma the hugetlb page table for @addr that it shares with other processes, or
+ * else an empty one. That is no fault: it maps no page that they haven't.
+ */
+void pagemove_share_table(struct vm_area_struct *vma, uintptr_t addr)
+{
+#ifdef CONFIG_HUGETLB_PAGE
+	struct hstate *h = hstate_vma(vma);
+
+	hugetlb_vma_lock_read(vma);
+	huge_pte_alloc(vma->vm_mm, vma, addr & huge_page_mask(h), huge_page_size(h));
+	hugetlb_vma_unlock_read(vma);
+#endif
+}
+
 /* Waits for the faults around @addr to end, and keeps new ones out. Returns 0 or -EINTR. */
 int pagemove_stop_faults(struct mm_struct *mm, uintptr_t addr)
 {

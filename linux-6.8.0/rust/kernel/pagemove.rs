@@ -68,7 +68,7 @@ pub use node::Node;
 pub use pair::{Move, Outcome, Pair};
 pub use space::{AddressSpace, MmapReadGuard};
 pub use split::{split_without_faults, Split};
-pub use stretch::{Ahead, Stretch};
+pub use stretch::{Ahead, Block, Stretch};
 pub use task::{Task, WaitPermit};
 pub use user_array::{Integer, UserArray};
 pub use vma::{Backing, Cached, Vma};

@@ -7,6 +7,7 @@
 
 mod count;
 mod cuts;
+mod find;
 mod held;
 mod list;
 
@@ -48,7 +49,7 @@ impl<'a> Ranges<'a> {
     ) -> Result<Self> {
         Ok(Self {
             request,
-            cuts: Cuts::of(task, &held)?,
+            cuts: Cuts::of(task, request, &held)?,
             held,
             listed: arena.vec(task, request.round_len)?,
             allowance: match args.limit {
@@ -67,11 +68,11 @@ impl Source for Ranges<'_> {
     fn read(&mut self, task: &mut Task, permit: &mut WaitPermit, round: &mut Round<'_>) -> Result {
         if self.held.is_done() {
             self.held.read_next(task, permit)?;
-            self.cuts = Cuts::of(task, &self.held)?;
+            self.cuts = Cuts::of(task, self.request, &self.held)?;
         }
         round.truncate(0);
         self.listed.truncate(0);
-        Lister::new(
+        let refused = Lister::new(
             self.request,
             &self.cuts,
             round,
@@ -79,6 +80,7 @@ impl Source for Ranges<'_> {
             self.allowance,
         )
         .run(task, &mut self.held)?;
+        self.allowance = self.allowance.saturating_sub(refused);
         round.start(
             round.addrs.len(),
             self.held.is_done() && self.held.is_last(),

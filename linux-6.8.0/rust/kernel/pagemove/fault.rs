@@ -59,13 +59,20 @@ impl MmapReadGuard<'_> {
     }
 
     /// Maps the pages of a file again that are, or were, the folio of `nr_pages` around `addr`.
-    /// Those that are no longer cached stay out, and so do all of another process.
+    /// Those that are no longer cached stay out. Another process only gets a shared hugetlb page
+    /// table back.
     #[inline(never)] // Its locals must not stay on the stack under reclaim.
     pub fn map_pieces(&mut self, _: &mut WaitPermit, addr: usize, nr_pages: usize) {
-        let own = !self.space.is_foreign();
-        let Some(file) = self.walker().vma(addr).filter(|_| own).map(|vma| vma.facts) else {
+        let Some((raw, file)) = self.walker().vma(addr).map(|vma| (vma.raw, vma.facts)) else {
             return;
         };
+        if self.space.is_foreign() {
+            if file.shares_table {
+                // SAFETY: The mmap lock is held, and no other. The hugetlb VMA contains `addr`.
+                unsafe { bindings::pagemove_share_table(raw, addr) };
+            }
+            return;
+        }
         let nr_pages = if file.hugetlb { 1 } else { nr_pages };
         let first = file.index & !nr_pages.wrapping_sub(1);
         for index in first..first.saturating_add(nr_pages) {

@@ -4,22 +4,45 @@
 
 use super::{FolioId, NoFolio, Walker, PAGE_SIZE};
 use crate::bindings;
-use core::ops::Range;
+use core::{iter, ops::Range};
 
-/// Neighbouring pages of one node: base pages, or consecutive pages of one large folio.
+/// Neighbouring pages: a [`Block`] of base pages, consecutive pages of one large folio, or a page
+/// under migration.
 ///
 /// It says how things were at one moment, and keeps nothing alive.
-#[derive(Default)]
 pub struct Stretch(bindings::pagemove_stretch);
 
 impl Stretch {
-    /// Returns the addresses of its pages, of which there may be none.
+    /// Makes an empty one. Its blocks will hold only pages that are on the node `from`, if there is
+    /// one, and will say which are on the node `to`.
+    #[inline]
+    pub fn new(from: Option<i32>, to: i32) -> Self {
+        Self(bindings::pagemove_stretch {
+            from: from.unwrap_or(-1),
+            to,
+            ..Default::default()
+        })
+    }
+
+    /// Returns it as a block, if it is base pages that are mapped.
+    #[inline]
+    pub fn block(&self) -> Option<Block> {
+        (self.0.folio == 0 && !self.0.migrating).then_some(Block {
+            start: self.0.start,
+            end: self.0.end,
+            pages: self.0.pages,
+            in_place: self.0.in_place,
+            shared: self.0.shared,
+        })
+    }
+
+    /// Returns its addresses, of which there may be none.
     #[inline]
     pub fn addrs(&self) -> Range<usize> {
         self.0.start..self.0.end
     }
 
-    /// Returns the number of their node.
+    /// Returns the number of the first page's node.
     #[inline]
     pub fn nid(&self) -> i32 {
         self.0.nid
@@ -44,6 +67,50 @@ impl Stretch {
     }
 }
 
+/// A few neighbouring addresses, with a bit for each in its masks. No large folio lies there.
+#[derive(Clone, Copy)]
+pub struct Block {
+    /// The address of bit 0.
+    pub start: usize,
+    /// The address after the last.
+    pub end: usize,
+    /// A page is mapped there.
+    pub pages: u64,
+    /// It is on the node that was asked about.
+    pub in_place: u64,
+    /// It is mapped more than once.
+    pub shared: u64,
+}
+
+impl Block {
+    /// The most addresses that it has.
+    pub const PAGES: usize = u64::BITS as usize;
+
+    /// Returns the address of `bit`.
+    #[inline]
+    pub fn addr(&self, bit: u32) -> usize {
+        self.start
+            .wrapping_add((bit as usize).wrapping_mul(PAGE_SIZE))
+    }
+
+    /// Returns the addresses of `bits`, in ascending order.
+    #[inline]
+    pub fn addrs(self, mut bits: u64) -> impl Iterator<Item = usize> {
+        iter::from_fn(move || {
+            let next = (bits != 0).then(|| self.addr(bits.trailing_zeros()));
+            bits &= bits.wrapping_sub(1);
+            next
+        })
+    }
+
+    /// Keeps only the first `len` addresses.
+    #[inline]
+    pub fn truncate(&mut self, len: u32) {
+        self.end = self.end.min(self.addr(len));
+        self.pages &= !u64::MAX.checked_shl(len).unwrap_or(0);
+    }
+}
+
 /// What comes first in a range.
 #[derive(Clone, Copy)]
 pub enum Ahead {
@@ -57,7 +124,7 @@ pub enum Ahead {
 
 impl Walker<'_> {
     /// Looks at the start of the untagged `range`, which is whole pages and not empty. If a table
-    /// covers that, `stretch` becomes its first pages in the range, or else the place where they
+    /// covers that, the empty `stretch` becomes its first pages in the range, or else the place where they
     /// would end. No address that it gives lies beyond the range.
     #[inline(always)]
     pub fn look_ahead(&mut self, range: Range<usize>, stretch: &mut Stretch) -> Ahead {
@@ -82,7 +149,8 @@ impl Walker<'_> {
         }
     }
 
-    /// Returns an address up to which `range` has no page tables. That may be its start.
+    /// Returns an address up to which `range` has no page tables, and no page that belongs in a
+    /// shared one. That may be its start.
     #[inline]
     pub fn skip_missing(&mut self, range: Range<usize>) -> usize {
         self.vma(range.start).map_or(range.start, |vma| {

@@ -84,9 +84,9 @@ impl Task {
         }
     }
 
-    /// While this is on, no lookup or migration fails for that reason. A fatal signal still ends the
-    /// wait for a folio, which then counts as busy. It doesn't end the wait for the mmap lock, for
-    /// which the task would wait when it exits anyway.
+    /// While this is on, no lookup or migration fails for that reason. A fatal signal still ends
+    /// the wait for a folio, which then counts as busy. It doesn't end the wait for the mmap lock,
+    /// just as in `move_pages(2)`.
     #[inline]
     pub fn defer_signals(&mut self, defer: bool) {
         self.0.defers_signals = defer;

@@ -5,7 +5,10 @@
 //! Mostly a status holds for all the pages that its entry stands for. It takes a second look if
 //! their folio may have been split, and if there was no page, which for a range is no failure.
 
-use super::{held::Held, list::Listed};
+use super::{
+    held::{fail, Held},
+    list::Listed,
+};
 use crate::{errors::BUG, round::Round, state::State};
 use kernel::{
     bindings::move_pages2_range as UserRange,
@@ -27,16 +30,9 @@ impl Counts<'_> {
     /// Counts `nr_pages` that have moved, or else have failed as `state` says.
     #[inline]
     fn add(&mut self, state: State, nr_pages: usize) {
-        let range = &mut *self.range;
-        if state.has_failed() {
-            range.failed = range.failed.wrapping_add(nr_pages as u64);
-            range.error = if range.error == 0 {
-                state.0
-            } else {
-                range.error
-            };
-        } else {
-            range.moved = range.moved.wrapping_add(nr_pages as u64);
+        match state.has_failed() {
+            true => fail(self.range, state.0, nr_pages),
+            false => self.range.moved = self.range.moved.wrapping_add(nr_pages as u64),
         }
         *self.spent = self.spent.wrapping_add(nr_pages);
     }

@@ -6,7 +6,7 @@
 //! folio is then split, and each piece needs an entry of its own, in the first range too.
 
 use super::held::{is_dry, Held};
-use crate::{errors::if_memory, hash::HashTable};
+use crate::{errors::if_memory, hash::HashTable, request::Request};
 use core::ops::Range;
 use kernel::{
     error::Result,
@@ -20,7 +20,7 @@ pub(super) enum Cuts {
     None,
     /// Each page table in which a range begins or ends, with the alignment of that place.
     Known(HashTable<()>),
-    /// There was no memory for that.
+    /// There are more ranges than the call holds, or there was no memory for the table.
     Anywhere,
 }
 
@@ -38,7 +38,11 @@ fn alignment(addr: usize) -> u32 {
 
 impl Cuts {
     #[inline(never)] // Its temporaries must not stay on the stack under reclaim.
-    pub(super) fn of(task: &mut Task, held: &Held<'_>) -> Result<Self> {
+    pub(super) fn of(task: &mut Task, request: &Request<'_>, held: &Held<'_>) -> Result<Self> {
+        // A trade depends on how many folios a round holds, so it goes by the ranges in hand.
+        if !held.is_whole() && !request.exchange {
+            return Ok(Self::Anywhere);
+        }
         let moving = held.all().iter().filter(|range| !is_dry(range));
         let first = moving.clone().next().map(|range| range.to);
         if moving.clone().all(|range| Some(range.to) == first) {

@@ -7,15 +7,31 @@ use core::ops::Range;
 use kernel::{
     bindings::{
         move_pages2_args, move_pages2_range as UserRange, move_pages2_tally as Tally,
-        MOVE_PAGES2_RANGE_DRY_RUN,
+        MOVE_PAGES2_RANGE_DRY_RUN, MOVE_PAGES2_RANGE_FROM,
     },
-    error::Result,
+    error::{code::EACCES, Result},
     pagemove::{AddressSpace, Arena, FixedVec, Task, UserArray, WaitPermit, PAGE_SIZE},
 };
 
 #[inline]
 pub(super) fn is_dry(range: &UserRange) -> bool {
     range.flags & MOVE_PAGES2_RANGE_DRY_RUN != 0
+}
+
+/// Returns the node to which `range` is confined, if it is.
+#[inline]
+pub(super) fn source_of(range: &UserRange) -> Option<i32> {
+    (range.flags & MOVE_PAGES2_RANGE_FROM != 0).then_some(range.from)
+}
+
+/// Counts `nr_pages` of `range` that have failed with `errno`.
+#[inline]
+pub(super) fn fail(range: &mut UserRange, errno: i32, nr_pages: usize) {
+    range.failed = range.failed.wrapping_add(nr_pages as u64);
+    // Most processes have shared pages, which should not hide a rarer cause.
+    if range.error == 0 || range.error == EACCES.to_errno() {
+        range.error = errno;
+    }
 }
 
 /// A part of the caller's array. The outputs of its ranges say what has been done so far.
@@ -95,17 +111,21 @@ impl<'a> Held<'a> {
     #[inline]
     pub(crate) fn most_entries(&self) -> usize {
         let moving = self.ranges.iter().filter(|range| !is_dry(range));
-        let pages = moving.map(|range| self.pages(range).len() / PAGE_SIZE);
-        match self.is_last() {
-            true => pages.fold(0, usize::saturating_add),
-            false => usize::MAX,
-        }
+        let mut pages = moving.map(|range| self.pages(range).len() / PAGE_SIZE);
+        let sum = || pages.try_fold(0, usize::checked_add);
+        self.is_whole().then(sum).flatten().unwrap_or(usize::MAX)
     }
 
     /// Returns whether no range comes after these.
     #[inline]
     pub(super) fn is_last(&self) -> bool {
         self.first.saturating_add(self.ranges.len()) == self.count
+    }
+
+    /// Returns whether these are all the ranges of the call.
+    #[inline]
+    pub(super) fn is_whole(&self) -> bool {
+        self.ranges.len() == self.count
     }
 
     #[inline]

@@ -3,29 +3,28 @@
 //! Listing the next pages of the ranges as the entries of a round.
 //!
 //! A large folio that can only move whole, or has no reason not to, gets one entry. Any other page
-//! gets its own. Pages that need nothing done are counted on the spot: those of a dry run, and
-//! mostly those that are in place.
+//! gets its own. Pages that need no entry are counted on the spot: those of a dry run, and mostly
+//! those that are in place or shared.
 
 use super::{
     cuts::Cuts,
-    held::{is_dry, Held},
+    find::{self, Found, Pages},
+    held::{fail, is_dry, source_of, Held},
 };
 use crate::{
     errors::BUG,
     request::Request,
+    rights::Rights,
     round::{Entry, Round, NO_NODE},
 };
 use core::ops::Range;
 use kernel::{
     bindings::{move_pages2_range as UserRange, MOVE_PAGES2_RANGE_DRY_RUN, MOVE_PAGES2_RANGE_FROM},
     error::{
-        code::{EINVAL, ENODEV},
+        code::{EACCES, EINVAL, ENODEV},
         Result,
     },
-    pagemove::{
-        Ahead, Backing, Cached, FixedVec, FolioId, Stretch, Task, Walker, PAGE_SIZE, TABLE_PAGES,
-        WINDOW,
-    },
+    pagemove::{Block, FixedVec, FolioId, Task, Walker, PAGE_SIZE, TABLE_PAGES, WINDOW},
 };
 
 /// A round ends at so many base pages, however few entries they take. Signals wait for its end.
@@ -52,18 +51,6 @@ pub(super) struct Listed {
     pub(super) all_of_folios: bool,
 }
 
-/// Neighbouring pages that are alike.
-struct Pages {
-    addrs: Range<usize>,
-    /// `NO_NODE` if they are absent.
-    nid: i32,
-    /// Their large folio, and its size.
-    folio: Option<(FolioId, usize)>,
-    hugetlb: bool,
-    /// They are mapped, and nobody is moving them.
-    at_rest: bool,
-}
-
 /// Lists one round.
 pub(super) struct Lister<'l, 'a, 'b> {
     request: &'l Request<'l>,
@@ -80,8 +67,8 @@ pub(super) struct Lister<'l, 'a, 'b> {
     /// Where the last entries have stopped in the middle of a large folio. The round goes on while
     /// the next range names more of it, because the folio's fate depends on all its targets.
     unfinished: Option<(usize, FolioId)>,
-    /// How long the mmap lock has been held, in lookups.
-    effort: usize,
+    /// The base pages that have failed on the spot.
+    refused: usize,
 }
 
 impl<'l, 'a, 'b> Lister<'l, 'a, 'b> {
@@ -108,17 +95,18 @@ impl<'l, 'a, 'b> Lister<'l, 'a, 'b> {
             target: NO_NODE,
             checked: None,
             unfinished: None,
-            effort: 0,
+            refused: 0,
         }
     }
 
-    /// Goes on until the round is full, the `held` ranges are done, or a signal is pending.
+    /// Goes on until the round is full, the `held` ranges are done, or a signal is pending. Returns
+    /// how many base pages have failed already.
     #[inline]
-    pub(super) fn run(&mut self, task: &mut Task, held: &mut Held<'_>) -> Result {
+    pub(super) fn run(&mut self, task: &mut Task, held: &mut Held<'_>) -> Result<usize> {
         loop {
             task.checkpoint()?;
             if !self.window(&mut self.request.space.read(task)?.walker(), held)? {
-                return Ok(());
+                return Ok(self.refused);
             }
             if task.has_signal() {
                 self.room = 0;
@@ -134,22 +122,41 @@ impl<'l, 'a, 'b> Lister<'l, 'a, 'b> {
     /// Does what fits under one hold of the mmap lock. Returns whether there is more to list.
     #[inline]
     fn window(&mut self, walker: &mut Walker<'_>, held: &mut Held<'_>) -> Result<bool> {
-        self.effort = 0;
-        while self.effort < WINDOW {
-            self.effort = self.effort.wrapping_add(1);
+        let mut effort = 0;
+        while effort < WINDOW {
+            effort = effort.wrapping_add(1);
             let Some((index, left, range)) = held.current() else {
                 return Ok(false);
             };
-            if self.is_full() && self.unfinished.map(|(addr, _)| addr) != Some(left.start) {
+            let goes_on = self
+                .unfinished
+                .take()
+                .filter(|&(addr, _)| addr == left.start);
+            if self.is_full() && goes_on.is_none() {
                 return Ok(false);
             }
-            let reached = if range.done == 0 && !self.check(range) || left.is_empty() {
-                left.end
-            } else {
-                self.step(walker, index, range, left.clone())?
+            let found = match range.done == 0 && !self.check(range) || left.is_empty() {
+                true => Found::Nothing(left.end),
+                false => find::next(walker, self.request, range, left.clone()),
             };
-            if reached == left.start && !left.is_empty() {
+            let folio = match &found {
+                Found::Pages(pages) => pages.folio,
+                _ => None,
+            };
+            if self.is_full() && folio.map(|(id, _)| id) != goes_on.map(|(_, id)| id) {
                 return Ok(false);
+            }
+            let reached = match found {
+                Found::Nothing(end) => Some(end),
+                Found::Block(block) => self.take_block(index, range, block)?,
+                Found::Pages(pages) => self.take_pages(index, range, pages)?,
+            };
+            let Some(reached) = reached else {
+                return Ok(false);
+            };
+            if folio.map_or(0, |(_, size)| size) < TABLE_PAGES * PAGE_SIZE {
+                let read = reached.wrapping_sub(left.start) / PAGE_SIZE;
+                effort = effort.wrapping_add(read.min(TABLE_PAGES) / READS_PER_LOOKUP);
             }
             held.advance(reached..left.end)?;
         }
@@ -176,154 +183,164 @@ impl<'l, 'a, 'b> Lister<'l, 'a, 'b> {
             .is_ok()
     }
 
-    /// Deals with what comes first in the pages that are `left` of `range`, and returns where that
-    /// ends. It returns their start if the round has no room for it.
+    /// Returns whether a page's entry can be left out if its status is plain to see. `POPULATE`
+    /// could replace the page. With `EXCHANGE`, the caller counts on which pages share a round.
     #[inline]
-    fn step(
+    fn may_settle(&self) -> bool {
+        !self.request.populate && !self.request.exchange
+    }
+
+    /// Likewise for a page that is on `target`, from where an earlier entry could take it.
+    #[inline]
+    fn may_stay(&self, target: i32) -> bool {
+        self.may_settle() && (self.target == target || self.round.addrs.is_empty())
+    }
+
+    /// Lists or counts the pages of `block`. Returns how far it has come, unless the round has no
+    /// room for them.
+    #[inline]
+    fn take_block(
         &mut self,
-        walker: &mut Walker<'_>,
         index: u32,
         range: &mut UserRange,
-        left: Range<usize>,
-    ) -> Result<usize> {
-        let mut stretch = Stretch::default();
-        let ahead = walker.look_ahead(left.clone(), &mut stretch);
-        let (gap, end) = match ahead {
-            Ahead::Table => (left.start..stretch.addrs().start, stretch.addrs().end),
-            Ahead::Missing(end) | Ahead::Unmapped(end) => (left.start..end, end),
-        };
-        let may_matter = self.request.populate || self.request.remaps();
-        let unmapped = match may_matter && !gap.is_empty() {
-            true => self.in_gap(walker, range, gap.clone()),
-            false => None,
-        };
-        let pages = unmapped.or_else(|| {
-            (gap.end < end).then(|| Pages {
-                addrs: gap.end..end,
-                nid: stretch.nid(),
-                folio: stretch.folio(),
-                hugetlb: stretch.is_hugetlb(),
-                at_rest: !stretch.is_migrating(),
-            })
-        });
-
-        let folio = pages.as_ref().and_then(|pages| pages.folio);
-        if self.is_full() && folio.map(|(id, _)| id) != self.unfinished.map(|(_, id)| id) {
-            return Ok(left.start);
+        mut block: Block,
+    ) -> Result<Option<usize>> {
+        if is_dry(range) {
+            add(&mut range.in_place, ones(block.in_place));
+            add(&mut range.moved, ones(block.pages & !block.in_place));
+            return Ok(Some(block.end));
         }
-        self.unfinished = None;
-        let is_huge = folio.is_some_and(|(_, size)| size >= TABLE_PAGES * PAGE_SIZE);
-        let read = if is_huge {
+        let stay = if self.may_stay(range.to) {
+            block.in_place
+        } else {
             0
-        } else {
-            (left.start..end).len() / PAGE_SIZE
         };
-        self.effort = self
-            .effort
-            .wrapping_add(read.min(TABLE_PAGES) / READS_PER_LOOKUP);
-
-        match (pages, ahead) {
-            (Some(pages), _) => Ok(self.take(index, range, pages)?.unwrap_or(left.start)),
-            (None, Ahead::Missing(_)) => Ok(walker.skip_missing(left).max(end)),
-            (None, _) => Ok(end),
+        if self.allowance < Block::PAGES {
+            let mut beyond = block.pages & !stay;
+            for _ in 0..self.allowance {
+                beyond &= beyond.wrapping_sub(1);
+            }
+            block.truncate(beyond.trailing_zeros());
         }
-    }
-
-    /// Returns what `range` wants of `gap`, which lies in one page table and maps no page.
-    #[inline(never)] // Most calls want nothing of it.
-    fn in_gap(
-        &self,
-        walker: &mut Walker<'_>,
-        range: &UserRange,
-        gap: Range<usize>,
-    ) -> Option<Pages> {
-        let vma = walker.vma(gap.start)?;
-        let populates = self.request.populate && source_of(range).is_none();
-        let nid = if populates && vma.may_be_touched() && vma.cached() != Some(Cached::PastEnd) {
-            NO_NODE
-        } else if self.request.remaps() && vma.shares_table() {
-            vma.cached_on()?
-        } else {
-            return None;
+        let refused = match self.may_settle() && self.request.rights == Rights::None {
+            true => block.pages & block.shared & !block.in_place,
+            false => 0,
         };
-        Some(Pages {
-            addrs: gap,
-            nid,
-            folio: None,
-            hugetlb: vma.backing() == Backing::Hugetlb,
-            at_rest: false,
-        })
-    }
-
-    /// Lists or counts `pages`. Returns how far it has come, unless the round has no room for them.
-    #[inline]
-    fn take(&mut self, index: u32, range: &mut UserRange, pages: Pages) -> Result<Option<usize>> {
-        let (request, in_place) = (self.request, pages.nid == range.to);
-        let mut nr_pages = pages.addrs.len() / PAGE_SIZE;
-        if source_of(range).is_some_and(|from| from != pages.nid) {
-            return Ok(Some(pages.addrs.end));
-        }
-        let all_of_folios = pages
-            .folio
-            .map_or(pages.at_rest, |(_, size)| size == pages.addrs.len());
-        let uncut =
-            all_of_folios && (pages.folio.is_none() || !self.cuts.may_cross(&pages.addrs)?);
-
-        // An earlier entry could take a page off its target, and `POPULATE` could replace it. With
-        // `EXCHANGE`, the caller counts on which pages share a round.
-        let stays = in_place && pages.at_rest && uncut && !request.populate && !request.exchange;
-        if is_dry(range) || stays && (self.target == range.to || self.round.addrs.is_empty()) {
-            let count = if in_place {
-                &mut range.in_place
-            } else {
-                &mut range.moved
+        let wanted = block.pages & !stay & !refused;
+        let len = ones(wanted);
+        if len > 0 {
+            let Some(listed) = self.entries(index, range.to, len, 1)? else {
+                return Ok(None);
             };
-            *count = count.wrapping_add(nr_pages as u64);
+            self.round.add(block.addrs(wanted), range.to)?;
+            self.listed.push(listed).map_err(|_| BUG)?;
+        }
+        if refused != 0 {
+            fail(range, EACCES.to_errno(), ones(refused));
+            self.refused = self.refused.wrapping_add(ones(refused));
+            self.spend(ones(refused));
+        }
+        add(&mut range.in_place, ones(block.pages & stay));
+        Ok(Some(block.end))
+    }
+
+    /// Likewise for `pages`.
+    #[inline]
+    fn take_pages(
+        &mut self,
+        index: u32,
+        range: &mut UserRange,
+        pages: Pages,
+    ) -> Result<Option<usize>> {
+        let (populate, in_place) = (self.request.populate, pages.nid == range.to);
+        let mut nr_pages = pages.addrs.len() / PAGE_SIZE;
+        let all_of_folios =
+            (pages.folio).map_or(pages.at_rest, |(_, size)| size == pages.addrs.len());
+        let uncut = pages.folio.is_some() && all_of_folios && !self.cuts.may_cross(&pages.addrs)?;
+        if is_dry(range) || in_place && pages.at_rest && uncut && self.may_stay(range.to) {
+            add(
+                if in_place {
+                    &mut range.in_place
+                } else {
+                    &mut range.moved
+                },
+                nr_pages,
+            );
             return Ok(Some(pages.addrs.end));
         }
 
-        let as_one = pages.hugetlb || pages.folio.is_some() && uncut && !request.populate;
-        if !as_one && pages.folio.is_none() {
+        if pages.folio.is_none() && !pages.hugetlb {
             nr_pages = nr_pages.min(self.allowance);
         }
-        let (entries, each) = if as_one { (1, nr_pages) } else { (nr_pages, 1) };
-        let (first, start) = (self.round.addrs.len(), pages.addrs.start);
-        let len = first.wrapping_add(entries);
-        if len > request.round_len {
+        let as_one = pages.hugetlb || uncut && !populate;
+        let (len, each) = if as_one { (1, nr_pages) } else { (nr_pages, 1) };
+        let Some(plain) = self.entries(index, range.to, len, each)? else {
+            return Ok(None);
+        };
+        let listed = Listed {
+            may_split: as_one && !pages.hugetlb,
+            absent: pages.nid == NO_NODE,
+            may_arrive_early: !in_place && (populate || pages.folio.is_some() && !uncut),
+            all_of_folios,
+            ..plain
+        };
+        let at = |page: usize| pages.addrs.start.wrapping_add(page.wrapping_mul(PAGE_SIZE));
+        self.round.add((0..len).map(at), range.to)?;
+        self.listed.push(listed).map_err(|_| BUG)?;
+        self.unfinished =
+            (pages.folio.filter(|_| !all_of_folios)).map(|(id, _)| (at(nr_pages), id));
+        Ok(Some(at(nr_pages)))
+    }
+
+    /// Accounts for the next `len` entries, of `each` base pages, and describes them as plain ones.
+    /// Returns `None` if the round has no room for them.
+    #[inline(always)]
+    fn entries(
+        &mut self,
+        range: u32,
+        target: i32,
+        len: usize,
+        each: usize,
+    ) -> Result<Option<Listed>> {
+        let first = self.round.addrs.len();
+        let end = first.wrapping_add(len);
+        if end > self.request.round_len {
             return (first > 0).then_some(None).ok_or(BUG);
         }
-        self.round.add_run(start, entries, range.to)?;
-        self.listed
-            .push(Listed {
-                entries: first as Entry..len as Entry,
-                range: index,
-                each: each as u32,
-                may_split: as_one && !pages.hugetlb,
-                absent: pages.nid == NO_NODE,
-                may_arrive_early: !in_place
-                    && (request.populate || pages.folio.is_some() && !uncut),
-                all_of_folios,
-            })
-            .map_err(|_| BUG)?;
-
-        let end = start.wrapping_add(nr_pages.wrapping_mul(PAGE_SIZE));
-        self.unfinished = pages
-            .folio
-            .filter(|_| !all_of_folios)
-            .map(|(id, _)| (end, id));
-        self.allowance = self.allowance.saturating_sub(nr_pages);
-        self.room = self.room.saturating_sub(nr_pages);
-        self.target = if first == 0 || self.target == range.to {
-            range.to
+        self.spend(len.wrapping_mul(each));
+        self.target = if first == 0 || self.target == target {
+            target
         } else {
             NO_NODE
         };
-        Ok(Some(end))
+        Ok(Some(Listed {
+            entries: first as Entry..end as Entry,
+            range,
+            each: each as u32,
+            may_split: false,
+            absent: false,
+            may_arrive_early: false,
+            all_of_folios: true,
+        }))
+    }
+
+    #[inline]
+    fn spend(&mut self, nr_pages: usize) {
+        self.allowance = self.allowance.saturating_sub(nr_pages);
+        self.room = self.room.saturating_sub(nr_pages);
     }
 }
 
-/// Returns the node to which `range` is confined, if it is.
 #[inline]
-fn source_of(range: &UserRange) -> Option<i32> {
-    (range.flags & MOVE_PAGES2_RANGE_FROM != 0).then_some(range.from)
+fn add(count: &mut u64, nr_pages: usize) {
+    *count = count.wrapping_add(nr_pages as u64);
+}
+
+/// The kernel is built without an instruction for this, so it pays to look at the usual cases.
+#[inline]
+fn ones(bits: u64) -> usize {
+    match bits {
+        0 | 1 => bits as usize,
+        _ => bits.count_ones() as usize,
+    }
 }
