@@ -16,7 +16,7 @@ use kernel::{
         code::{EBUSY, EFAULT, ENOENT, ENOMEM},
         Result,
     },
-    pagemove::{AddressSpace, Cached, NoFolio, Task, Walker, PAGE_SIZE},
+    pagemove::{AddressSpace, Cached, NoFolio, Stretch, Task, Walker, PAGE_SIZE},
 };
 
 /// The counts of one range, while entries are added to them.
@@ -76,7 +76,40 @@ pub(super) fn round(
             }
         }
     }
-    Ok(spent)
+    match (all.last(), round.addrs.last()) {
+        (Some(last), Some(&addr)) if last.absent => {
+            Ok(spent.wrapping_add(rest_of_folio(task, space, addr, held, last.range)?))
+        }
+        _ => Ok(spent),
+    }
+}
+
+/// The fault for the last entry, at `addr`, may have placed a large folio that reaches further into
+/// its range. Counts those pages too, and returns how many they are.
+#[inline(never)] // Few calls populate.
+fn rest_of_folio(
+    task: &mut Task,
+    space: &AddressSpace,
+    addr: usize,
+    held: &mut Held<'_>,
+    index: u32,
+) -> Result<usize> {
+    let Some((_, left, range)) = held.current().filter(|current| current.0 == index) else {
+        return Ok(0);
+    };
+    let mut rest = Stretch::new(None, range.to);
+    (space.read(task)?.walker()).look_ahead(addr..left.end, &mut rest);
+    let (addrs, is_placed) = (
+        rest.addrs(),
+        rest.folio().is_some() && rest.nid() == range.to,
+    );
+    if !is_placed || addrs.start != addr {
+        return Ok(0);
+    }
+    let end = addrs.end.max(left.start);
+    let nr_pages = (left.start..end).len() / PAGE_SIZE;
+    range.moved = range.moved.wrapping_add(nr_pages as u64);
+    held.advance(end..left.end).map(|()| nr_pages)
 }
 
 /// Counts the pages of the entry for `addr`, whose `state` may not tell about them.
