@@ -12,6 +12,7 @@ use support::knob;
 use support::process::{Child, Ending};
 
 use crate::rig::build::Build;
+use crate::rig::outsider;
 
 /// Only there to end a hang: the slowest test needs a fraction of it on the debug kernel.
 const TIMEOUT: Duration = Duration::from_secs(600);
@@ -96,6 +97,8 @@ pub struct Test {
     pub body: fn(),
     /// What each of its calls gets on top of its own flags.
     pub flags: i32,
+    /// Whether another process makes its calls with `RANGES`.
+    pub from_outside: bool,
     /// The one build on which it has anything to check, if not all.
     pub only_on: Option<Build>,
 }
@@ -149,6 +152,9 @@ fn execute(test: &Test) -> Result<(), String> {
         // SAFETY: `setpgid` touches no memory.
         support::succeed("setpgid", unsafe { libc::setpgid(0, 0) });
         ADDED_FLAGS.store(test.flags, Relaxed);
+        if test.from_outside {
+            outsider::start();
+        }
         (test.body)();
     });
     let ended = within(TIMEOUT, || child.poll().is_some());

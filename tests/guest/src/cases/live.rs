@@ -59,12 +59,12 @@ fn moved_live(pages: &[usize], node: i32, mode: i32) -> usize {
 }
 
 /// How many of so many suitable `pages` must stay mapped.
-fn staying(pages: usize) -> usize {
+pub fn staying(pages: usize) -> usize {
     Counts::due(&[(Way::Live, pages)]).of(Way::Live)
 }
 
 /// Returns how many faults a thread takes that reads `region` all through `work`.
-fn faults_of_a_reader(region: &Region, work: impl FnOnce()) -> i64 {
+pub fn faults_of_a_reader(region: &Region, work: impl FnOnce()) -> i64 {
     let (taken, sweeps) = (AtomicI64::new(0), AtomicU64::new(0));
     let sweep = || {
         let before = thread_faults();

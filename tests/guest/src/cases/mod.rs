@@ -13,6 +13,7 @@ macro_rules! tests {
                 group: crate::runner::Group::$group,
                 body: $body,
                 flags: 0,
+                from_outside: false,
                 only_on: None$(.or(Some(crate::rig::build::Build::$build)))?,
             }),*),*]
         }
@@ -55,6 +56,26 @@ mod pools;
 mod populate;
 mod populate_limits;
 mod races;
+mod range_bounds;
+mod range_descriptors;
+mod range_ending;
+mod range_errors;
+mod range_folios;
+mod range_injection;
+mod range_kinds;
+mod range_limit;
+mod range_methods;
+mod range_no_copy;
+mod range_obstacles;
+mod range_populate;
+mod range_restraint;
+mod range_rights;
+mod range_seccomp;
+mod range_selection;
+mod range_signals;
+mod range_tables;
+mod range_tracepoint;
+mod range_vast;
 mod repeats;
 mod rights;
 mod rivals;
@@ -128,7 +149,36 @@ pub fn all() -> Vec<Test> {
         injection::tests,
         offlining::tests,
         poison::tests,
+        range_vast::tests,
+        range_populate::tests,
+        range_no_copy::tests,
+        range_signals::tests,
+        range_errors::tests,
+        range_tracepoint::tests,
+        range_descriptors::tests,
+        range_rights::tests,
+        range_seccomp::tests,
+        range_restraint::tests,
+        range_ending::tests,
+        range_injection::tests,
     ];
+    // These hold for the caller's own ranges, and for those of another process.
+    let for_any_process = [
+        range_kinds::tests,
+        range_bounds::tests,
+        range_folios::tests,
+        range_tables::tests,
+        range_obstacles::tests,
+        range_selection::tests,
+        range_limit::tests,
+        range_methods::tests,
+    ];
+    let for_any_process = || for_any_process.iter().flat_map(|tests| tests());
+    let from_outside = for_any_process().map(|test| Test {
+        name: format!("from_outside::{}", test.name),
+        from_outside: true,
+        ..test
+    });
     // The flag changes no result, so these must hold with it too.
     let with_live = [
         kinds::tests,
@@ -158,6 +208,8 @@ pub fn all() -> Vec<Test> {
     topics
         .iter()
         .flat_map(|tests| tests())
+        .chain(for_any_process())
+        .chain(from_outside)
         .chain(with_live)
         .collect()
 }

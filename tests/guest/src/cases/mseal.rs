@@ -10,6 +10,7 @@ use support::PAGE;
 
 use super::number::is_sealed;
 use crate::rig::check::{assert_all, assert_same};
+use crate::rig::ranges::RANGES;
 use crate::rig::region::Region;
 use crate::rig::{HOME, KERNEL_ADDRESS, NEAR};
 
@@ -31,6 +32,17 @@ const ARRAY: usize = START * 8 / PAGE;
 /// A length that is also the address of such an array.
 const LEN: usize = 0x10_0000;
 
+/// What the registers of `mode` and `batch` may hold.
+const LEFTOVERS: [(i32, i32); 7] = [
+    (0, 0),
+    (2, 512),
+    (3, i32::MAX),
+    (RANGES, 0),
+    (99, 0),
+    (-1, -1),
+    (0, -1),
+];
+
 /// Makes the call with all sorts of leftovers in the registers that `mseal` doesn't use. It must
 /// write nothing, and give `ENOSYS` unless the kernel has `mseal`.
 #[track_caller]
@@ -41,7 +53,7 @@ fn expect_mseal_with(start: usize, len: usize, flags: usize, from_mseal: Returne
     };
     let bystander = Region::small(8);
     for fourth in [bystander.page(0), bystander.page(7) + 1, 0, KERNEL_ADDRESS] {
-        for (mode, batch) in [(0, 0), (2, 512), (3, i32::MAX), (99, 0), (-1, -1), (0, -1)] {
+        for (mode, batch) in LEFTOVERS {
             // SAFETY: only the bystander can be written, which a guard page follows.
             let result = unsafe { raw(start, len, flags, fourth, mode, batch) };
             let what = format!("({start:#x}, {len:#x}, {flags}, {fourth:#x}, {mode}, {batch})");

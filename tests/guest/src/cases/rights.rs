@@ -3,7 +3,6 @@
 
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::chroot;
 use std::os::unix::fs::PermissionsExt;
 
 use libc::{EACCES, MAP_HUGETLB, MAP_PRIVATE, MAP_SHARED, PROT_READ};
@@ -20,7 +19,7 @@ use crate::rig::check::{assert_report, expect, expect_all, expect_moved};
 use crate::rig::folios::{cut_at, send};
 use crate::rig::region::{tmpfs_file, Kind, Region, READ_WRITE};
 use crate::rig::sharer::Sharer;
-use crate::rig::users::as_nobody;
+use crate::rig::users::{as_nobody, enter_user_namespace, use_capabilities, SYS_NICE};
 use crate::rig::{hugetlb_pools, FAR, HOME, NEAR, PEER, ROUND, SUBPAGES};
 
 tests!(Core: [
@@ -228,42 +227,20 @@ fn immutable_file_is_refused() {
 
 fn capability_in_a_user_namespace_is_not_enough() {
     let (private, pool) = (Region::small(8), Region::of(Kind::Tmpfs, 8));
-    // The guest runs its job under chroot, where nobody may make a user namespace.
-    std::env::set_current_dir("/").unwrap();
-    chroot("/proc/1/root").unwrap();
-    as_nobody(|| {
-        // SAFETY: the call touches no memory.
-        succeed("unshare", unsafe { libc::unshare(libc::CLONE_NEWUSER) });
-        chroot(".").unwrap();
-        assert_ne!(effective_capabilities() & SYS_NICE, 0);
+    Child::fork(|| {
+        enter_user_namespace();
         expect_refused(&private.pages());
         pool.touch();
         expect_granted(&pool.pages(), || ());
-    });
-}
-
-const SYS_NICE: u32 = 1 << 23;
-const CAPABILITY_VERSION: u32 = 0x2008_0522;
-
-fn effective_capabilities() -> u32 {
-    let (mut header, mut sets) = ([CAPABILITY_VERSION, 0], [0u32; 6]);
-    // SAFETY: the arrays have the sizes of this version.
-    succeed("capget", unsafe {
-        libc::syscall(libc::SYS_capget, header.as_mut_ptr(), sets.as_mut_ptr())
-    });
-    sets[0]
+    })
+    .join();
 }
 
 fn capability_alone_is_enough() {
     let region = Region::small(8);
     for (effective, status) in [(!SYS_NICE, -EACCES), (SYS_NICE, FAR)] {
         Child::fork(|| {
-            let all = effective_capabilities();
-            let (mut header, sets) = ([CAPABILITY_VERSION, 0], [all & effective, all, 0, 0, 0, 0]);
-            // SAFETY: the arrays have the sizes of this version.
-            succeed("capset", unsafe {
-                libc::syscall(libc::SYS_capset, header.as_mut_ptr(), sets.as_ptr())
-            });
+            use_capabilities(effective);
             expect_all(&region.pages(), FAR, SYNC | SHARED, status);
         })
         .join();

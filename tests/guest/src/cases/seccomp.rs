@@ -21,6 +21,7 @@ use crate::rig::check::{assert_all, assert_report, expect_moved};
 use crate::rig::compat::Abi;
 use crate::rig::filter::{under, Filter};
 use crate::rig::region::Region;
+use crate::rig::target::{MPOL_MF_MOVE, MPOL_MF_MOVE_ALL};
 use crate::rig::threads::Watched;
 use crate::rig::{FAR, HOME};
 
@@ -41,8 +42,6 @@ tests!(Core: [
 ]);
 
 const REFUSE: u32 = ERRNO | EDOM as u32;
-const MPOL_MF_MOVE: usize = 2;
-const MPOL_MF_MOVE_ALL: usize = 4;
 
 fn strict() -> Knob {
     Knob::set(knob::ENABLED, 2)

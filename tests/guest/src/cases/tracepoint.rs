@@ -29,8 +29,8 @@ tests!(Core: [
     reused_and_borrowed_pages_are_counted,
 ]);
 
-const EVENT: &str = "move_pages2/move_pages2";
-const FIELDS: [&str; 7] = [
+pub const EVENT: &str = "move_pages2/move_pages2";
+pub const FIELDS: [&str; 7] = [
     "entries", "moved", "in_place", "failed", "mode", "batch", "ret",
 ];
 
@@ -122,7 +122,7 @@ fn flags_and_populated_entries_show() {
     assert_eq!(event.samples(["populated"]), [[4]]);
     let live = usize::from(has_fast_paths());
     assert!(knob::read(format!("{TRACEFS}/trace")).ends_with(&format!(
-        "populated=4 live={live} reused=0 borrowed=0 flags=SHARED|POPULATE|LIVE"
+        "populated=4 live={live} reused=0 borrowed=0 pid=0 flags=SHARED|POPULATE|LIVE"
     )));
 }
 
@@ -142,7 +142,7 @@ fn ways_are_printed_between_ret_and_populated() {
     let trace = knob::read(format!("{TRACEFS}/trace"));
     assert!(
         trace.ends_with(&format!(
-            " ret=0 {ways} populated=0 live=0 reused=0 borrowed=0 flags="
+            " ret=0 {ways} populated=0 live=0 reused=0 borrowed=0 pid=0 flags="
         )),
         "{trace}"
     );
@@ -161,7 +161,7 @@ fn reused_and_borrowed_pages_are_counted() {
         };
         assert_eq!(moved as usize, all);
         let trace = knob::read(format!("{TRACEFS}/trace"));
-        let end = format!(" reused={reused} borrowed={borrowed} flags=EXCHANGE");
+        let end = format!(" reused={reused} borrowed={borrowed} pid=0 flags=EXCHANGE");
         assert!(trace.ends_with(&end), "{trace}");
         [reused as usize, borrowed as usize]
     };

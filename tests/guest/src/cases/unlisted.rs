@@ -18,7 +18,7 @@ use crate::rig::{hugetlb_pools, FAR, HOME, NEAR, SUBPAGES};
 tests!(Core: [perf_ring, vdso, io_uring_ring, packet_ring, device_memory, secret_memory, secret_memory_is_populated_on_its_target, private_page_of_a_limited_hugetlbfs]);
 
 /// The status that `move_pages` gives. It only counts a page that fails in mid-migration.
-fn stock_status(page: usize, node: i32) -> i32 {
+pub fn stock_status(page: usize, node: i32) -> i32 {
     let outcome = move_pages(&[page], &[node]);
     match outcome.returned {
         Ok(0) => outcome.status[0],
@@ -90,10 +90,15 @@ fn vdso() {
 }
 
 fn io_uring_ring() {
+    expect_prompt_failure(io_uring_page().page(0));
+}
+
+/// The first page of a new ring, which lasts as long as its mapping.
+pub fn io_uring_page() -> Region {
     let mut parameters = [0u32; 30];
     // SAFETY: the array has the size of `struct io_uring_params`.
     let fd = unsafe { libc::syscall(libc::SYS_io_uring_setup, 4, &mut parameters) };
-    expect_prompt_failure(first_page(&new_file("io_uring_setup", fd)).page(0));
+    first_page(&new_file("io_uring_setup", fd))
 }
 
 /// With protocol 0, the socket receives nothing.

@@ -46,7 +46,7 @@ pub enum Obstacle {
 /// A file page behind an obstacle, named between pages that are free to move.
 pub struct Scene {
     before: Region,
-    blocked: Region,
+    pub blocked: Region,
     after: Region,
     file: File,
     _disk: Ext4,

@@ -3,6 +3,7 @@
 
 pub mod aim;
 pub mod arrays;
+pub mod audit;
 pub mod build;
 pub mod check;
 pub mod compat;
@@ -13,10 +14,14 @@ pub mod frame;
 pub mod full;
 pub mod hog;
 pub mod obstacles;
+pub mod outsider;
 pub mod pools;
 pub mod pressure;
+pub mod program;
+pub mod ranges;
 pub mod region;
 pub mod sharer;
+pub mod target;
 pub mod threads;
 pub mod tiers;
 pub mod trace;

@@ -33,8 +33,17 @@ impl Sharer {
         Self::start(|| region.touch(), || region.assert_intact())
     }
 
-    pub fn finish(mut self) {
-        self.go_on.write_all(&[0]).unwrap();
+    pub fn pid(&self) -> libc::pid_t {
+        self.child.pid()
+    }
+
+    /// Has it run `last`, and doesn't wait for that.
+    pub fn let_go(&self) {
+        (&self.go_on).write_all(&[0]).unwrap();
+    }
+
+    pub fn finish(self) {
+        self.let_go();
         self.child.join();
     }
 }

@@ -5,10 +5,11 @@ use std::ffi::c_void;
 use std::time::{Duration, Instant};
 
 use support::call::NUMBER;
-use support::{knob, succeed, wait_until, PAGE};
+use support::{succeed, wait_until, PAGE};
 
 use super::arrays::Arrays;
 use super::region::Region;
+use super::target::{sleeps_in, status_field};
 use super::trace::Event;
 
 /// The tracepoint of a TLB flush.
@@ -113,6 +114,11 @@ impl Victim {
         self.ends_killed().then_some(result)
     }
 
+    /// Waits for its end, and returns whether its call succeeded.
+    pub fn succeeds(self) -> bool {
+        self.wait(0) == 0
+    }
+
     fn ends_killed(self) -> bool {
         let status = self.wait(0);
         libc::WIFSIGNALED(status) && libc::WTERMSIG(status) == libc::SIGKILL
@@ -129,15 +135,13 @@ impl Victim {
 }
 
 pub fn sleeps_in_the_call(pid: libc::pid_t) -> bool {
-    knob::read(format!("/proc/{pid}/syscall")).starts_with(&format!("{NUMBER} "))
+    sleeps_in(pid, NUMBER)
 }
 
 /// Whether a child has left its last system call. Its exit may yet wait, for the mmap lock for one.
 fn is_exiting(pid: libc::pid_t) -> bool {
     const PF_EXITING: u64 = 4;
-    let stat = knob::read(format!("/proc/{pid}/stat"));
-    let flags = stat.rsplit_once(") ").unwrap().1.split(' ').nth(6).unwrap();
-    flags.parse::<u64>().unwrap() & PF_EXITING != 0
+    status_field(pid, 9).parse::<u64>().unwrap() & PF_EXITING != 0
 }
 
 /// How long a killed child takes to leave the call, or nothing if it stays for ten seconds.
