@@ -234,8 +234,14 @@ everything=(where move obstacles rate ending input output warnings no-idle full)
 
 patched_services() {
 	services patched "${everything[@]}"
+	check "move names a seccomp filter" exits 9 'seccomp must allow move_pages' \
+		"$BIN/move-pages2-userspace-tests" filtered "$cli" move $$ --to 2
+	switched_off move
+}
+
+switched_off() {
 	echo 0 >/proc/sys/vm/move_pages2_enabled
-	services off where move obstacles rate ending
+	services off "$@"
 }
 
 single() { check "one node is named" exits 5 'the machine has 1' "$cli" tune; }
@@ -265,12 +271,14 @@ host() {
 	TOPOLOGY=single in_guest single
 }
 
-on_stock() { TOPOLOGY=tiered IMAGE=$STOCK_IMAGE in_guest stock; }
+on_stock() {
+	TOPOLOGY=tiered IMAGE=$STOCK_IMAGE in_guest stock
+	TOPOLOGY=tiered in_guest switched_off "${everything[@]}"
+}
 
 idle() {
 	services patched idle
-	echo 0 >/proc/sys/vm/move_pages2_enabled
-	services off idle
+	switched_off idle
 }
 
 on_debug() { TOPOLOGY=tiered NODE_MB=512 IMAGE=$DEBUG_IMAGE in_guest idle; }

@@ -52,9 +52,10 @@ fn a_signal_ends_a_pause_and_a_second_run_finishes(_: &str) {
     service.assert_intact();
 }
 
-/// The memory fits one call. The test shares the command's CPU, and goes first on it.
-fn ctrl_c_ends_a_call(_: &str) {
-    let (service, region) = Service::with(30);
+/// A step is 32 MiB, which `move_pages` can't cut short. The test shares the command's CPU, and
+/// goes first on it.
+fn ctrl_c_ends_a_call(call: &str) {
+    let (service, region) = Service::with(34);
     let interrupt = || {
         pin_thread(0).unwrap();
         let policy = libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK;
@@ -70,7 +71,8 @@ fn ctrl_c_ends_a_call(_: &str) {
     };
     let output = thread::scope(|scope| scope.spawn(interrupt).join().unwrap());
     let report = json(&output, -libc::SIGINT);
-    assert!(region.on(1) > 0);
+    let most = if call == "move_pages2" { 20 } else { 32 };
+    assert!(region.on(2) <= most * MIB, "{report}");
     assert_eq!(
         [&report["moved_bytes"], &report["pending_bytes"]],
         [region.on(2), region.on(1)]

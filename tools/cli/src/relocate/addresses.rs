@@ -14,7 +14,7 @@ pub struct Addresses(Vec<Range<u64>>);
 impl Addresses {
     /// Each argument is a list with commas, or whole lines of `maps`.
     pub fn parse(arguments: &[String]) -> Result<Self, Failure> {
-        let items = arguments.iter().flat_map(|text| text.trim().split('\n'));
+        let items = arguments.iter().flat_map(|text| lines(text));
         let ranges = items
             .flat_map(|line| without_details(line).split(','))
             .map(|item| {
@@ -65,6 +65,12 @@ impl Addresses {
 
 fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
     a.start < b.end && b.start < a.end
+}
+
+/// Those that are not blank, whatever ends them. There is at least one, to be refused.
+fn lines(text: &str) -> impl Iterator<Item = &str> {
+    let lines = text.trim().split(['\n', '\r']).enumerate();
+    lines.filter_map(|(index, line)| (index == 0 || !line.trim().is_empty()).then_some(line))
 }
 
 /// Drops what follows the addresses in a line of `maps`.
@@ -127,6 +133,7 @@ mod tests {
             "a000+8K",
             "a000+0x2000",
             "afff-b001",
+            "a000-b000 r--p 0\rb000-b800 r--p 0\r\n\r\nb800-c000",
             "b000-c000, a000-b800",
             "a000-b000 rw-p 00000000 00:00 0  /a,b-c\nb000-c000 ---s 0 00:01 7\n",
         ] {
