@@ -53,3 +53,13 @@ bench-instructions: $(call needs,test) kernel tools ## instructions for each pag
 
 bench-locks: debug-kernel tools ## lock acquisitions for each page of a bulk move
 	@$(DEBUG_GUEST) 'for call in move_pages move_pages2; do $(bench_tool) repeat bulk $$call --locks || exit; done'
+
+preload_gain = $(bench_pages) && LD_PRELOAD=$(BIN)/$(preload) \
+	$(foreach name,MOVE_PAGES2_MODE MOVE_PAGES2_BATCH,$(name)=$($(name))) $(BIN)/move-pages2-preload-gain
+
+.PHONY: bench-preload bench-preload-instructions
+bench-preload: kernel tools ## The preload library's gain for a program that calls libnuma (ARGS='PAGES PAIRS [NAME...]')
+	@$(GUEST) '$(preload_gain) $(or $(ARGS),4096 7)'
+
+bench-preload-instructions: kernel tools ## The same in instructions (the same on any host)
+	@ICOUNT=1 $(GUEST) '$(preload_gain) $(or $(ARGS),2048 3) --alone'

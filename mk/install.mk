@@ -18,7 +18,7 @@ install_pc = printf '%s\n' 'prefix=$(PREFIX)' 'libdir=$(2)' 'version=$(product_v
 update_cache = [ -n '$(DESTDIR)' ] || [ "$$(id -u)" != 0 ] || PATH=$$PATH:/sbin ldconfig || \
 	echo 'warning: ldconfig failed, so programs may not find $(soname)' >&2
 
-.PHONY: userspace install uninstall bench-preload
+.PHONY: userspace install uninstall
 
 userspace: $(products) ## Build the command line and the two libraries alone
 
@@ -46,8 +46,3 @@ uninstall: ## Remove what install installed
 	rm -f $(foreach file,$(library) $(soname) pkgconfig/move_pages2.pc pkgconfig/libmove_pages2.pc,'$(DESTDIR)$(LIBDIR)/$(file)')
 	rm -f '$(DESTDIR)$(PRELOADDIR)/$(preload)'
 	@$(update_cache)
-
-preload_environment = LD_PRELOAD=$(BIN)/$(preload) $(foreach name,MOVE_PAGES2_MODE MOVE_PAGES2_BATCH,$(name)=$($(name)))
-
-bench-preload: kernel tools ## The preload library's gain for a program that calls libnuma (ARGS='PAGES PAIRS')
-	@$(GUEST) '$(preload_environment) $(BIN)/move-pages2-preload-gain $(or $(ARGS),4096 7)'
