@@ -55,34 +55,38 @@ fn is_absent_on_old_kernel(space: &Space, address: usize, statuses: [i32; 2]) ->
             .is_some_and(|(area, page)| absent(area.states[page]))
 }
 
-/// Filled pages keep their contents, except that mode 3 may zero a named, private, writable one.
-fn check_contents(space: &Space, request: &Request) -> Result<(), String> {
-    let named: HashSet<_> = request.pages.iter().map(|address| address / PAGE).collect();
-    for area in &space.areas {
-        let is_named = |page| named.contains(&(area.address(page) / PAGE));
-        let whole = area.kind == Kind::Hugetlb && area.pages().any(is_named);
-        let private = !matches!(area.kind, Kind::Tmpfs | Kind::SharedFile);
-        for page in area.pages().filter(|&page| area.filled[page]) {
-            // mlock gives a process its own copy of a page that it shared.
-            let private = private && (!area.forked || area.states[page] == State::Locked);
-            let writable = matches!(area.states[page], State::Written | State::Locked);
-            let may_zero = request.mode == call::SYNC_NO_COPY
-                && private
-                && writable
-                && (whole || is_named(page));
-            match Space::contents(area, page) {
-                Contents::Pattern => {}
-                Contents::Zeroes if may_zero => {}
-                found => {
-                    return Err(format!(
-                        "{} holds {found:?}",
-                        space.describe(area.address(page))
-                    ))
-                }
+/// Filled pages keep their contents, except that mode 3 may zero a private, writable one that was
+/// given up. Returns how many are zeroed.
+pub fn check_contents(
+    space: &Space,
+    is_given_up: impl Fn(&Area, usize) -> bool,
+) -> Result<usize, String> {
+    let mut zeroed = 0;
+    for (area, page) in space.pages().filter(|(area, page)| area.filled[*page]) {
+        // mlock gives a process its own copy of a page that it shared.
+        let private = !matches!(area.kind, Kind::Tmpfs | Kind::SharedFile)
+            && (!area.forked || area.states[page] == State::Locked);
+        let writable = matches!(area.states[page], State::Written | State::Locked);
+        match Space::contents(area, page) {
+            Contents::Pattern => {}
+            Contents::Zeroes if private && writable && is_given_up(area, page) => zeroed += 1,
+            found => {
+                let page = space.describe(area.address(page));
+                return Err(format!("{page} holds {found:?}"));
             }
         }
     }
-    Ok(())
+    Ok(zeroed)
+}
+
+/// One address gives up a whole hugetlb page.
+fn given_up_by(request: &Request) -> impl Fn(&Area, usize) -> bool + '_ {
+    let named: HashSet<_> = request.pages.iter().map(|address| address / PAGE).collect();
+    move |area, page| {
+        let is_named = |page| named.contains(&(area.address(page) / PAGE));
+        request.mode == call::SYNC_NO_COPY
+            && (is_named(page) || (area.kind == Kind::Hugetlb && area.pages().any(is_named)))
+    }
 }
 
 /// `move_pages` takes a large folio whole to each of its targets in turn, and `move_pages2` doesn't.
@@ -156,14 +160,19 @@ pub struct Case<'a> {
 }
 
 impl Case<'_> {
-    fn run(&self, seed: u64, coverage: &mut Coverage) -> Result<(), String> {
-        let mut rng = Rng::with_seed(seed);
-        // In a quarter of the cases the cpuset forbids one node.
+    /// In a quarter of the cases the cpuset forbids one node. Returns those that it allows.
+    pub fn confine(&self, rng: &mut Rng) -> Vec<i32> {
         let mut allowed = self.nodes.to_vec();
         if rng.u8(..4) == 0 {
             allowed.remove(rng.usize(..allowed.len()));
         }
         self.cgroup.allow_nodes(&allowed);
+        allowed
+    }
+
+    fn run(&self, seed: u64, coverage: &mut Coverage) -> Result<(), String> {
+        let mut rng = Rng::with_seed(seed);
+        let allowed = self.confine(&mut rng);
         let builder = rng.fork();
         let build = || Space::build(&mut builder.clone(), &allowed, self.disk);
         let explain = |request: &Request, error| format!("{error}; {request}, cpuset {allowed:?}");
@@ -197,9 +206,7 @@ impl Case<'_> {
             .filter(|kind| matches!(kind, Sabotage::Misplace | Sabotage::NoExchange));
         let (status, cost) = Cost::of(|| send(request, allowed, sabotage));
         let status = status?;
-        if request.flags & call::EXCHANGE != 0 && cost.reclaims > 0 {
-            return Err(format!("{} direct reclaims under EXCHANGE", cost.reclaims));
-        }
+        cost.check_reclaims(request.flags)?;
         let folios = Folios::new(space, request, allowed);
 
         let outvotable = outvotable(&folios);
@@ -229,7 +236,7 @@ impl Case<'_> {
             }
         }
         folios.check(&status, cost.copied)?;
-        check_contents(space, request)?;
+        check_contents(space, given_up_by(request))?;
         for status in status {
             *coverage.statuses.entry(status).or_default() += 1;
         }
@@ -249,7 +256,7 @@ impl Case<'_> {
         let status = status?;
         let folios = Folios::new(space, request, allowed);
         folios.check(&status, cost.copied)?;
-        check_contents(space, request)?;
+        check_contents(space, given_up_by(request))?;
 
         // The compared requests are seldom divided enough to give this status.
         for &status in status.iter().filter(|&&status| status == -EXDEV) {

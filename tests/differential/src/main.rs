@@ -6,11 +6,14 @@
 //!
 //! The [`aimed`] cases have no such reference, and are held against the rules alone.
 //!
-//! With `--exchange`, both kinds of case trade between two full [`tiers`].
+//! The [`ranges`] cases are compared with the arrays that they stand for.
+//!
+//! With `--exchange`, all three kinds of case trade between two full [`tiers`].
 
 mod aimed;
 mod compare;
 mod coverage;
+mod ranges;
 mod request;
 mod send;
 mod space;
@@ -25,6 +28,7 @@ use move_pages2_numa::{pin_thread, preflight, Machine};
 use move_pages2_test_support::disk::{Ext4, Swap, DISK, SLOW_DISK};
 use move_pages2_test_support::knob::{self, Knob};
 use move_pages2_test_support::{cgroup::Cgroup, in_guest};
+use ranges::Ranged;
 use send::Sabotage;
 use std::{error::Error, process::ExitCode};
 use tiers::Tiers;
@@ -64,6 +68,8 @@ enum FamilyName {
     Aimed,
     /// The same memory and requests, with a full node among the targets
     Full,
+    /// Ranges over the memory of the compared cases, from the process itself and from another
+    Ranges,
 }
 
 trait Family {
@@ -80,11 +86,12 @@ const CASES_FOR_A_TRADE: u64 = 10;
 
 type Outcome = Result<(), Box<dyn Error>>;
 
-impl FamilyName {
-    fn cases_for_coverage(self) -> u64 {
-        match self {
-            Self::Compared | Self::Full => 50,
-            Self::Aimed => 200,
+impl Options {
+    fn cases_for_coverage(&self) -> u64 {
+        match self.family {
+            FamilyName::Aimed => 200,
+            FamilyName::Ranges if self.exchange => CASES_FOR_A_TRADE,
+            _ => 50,
         }
     }
 }
@@ -111,7 +118,7 @@ fn run_cases(options: &Options, mut family: impl Family) -> Outcome {
     }
     let (met, mut gaps) = family.coverage();
     println!("{met}");
-    if options.cases < options.family.cases_for_coverage() {
+    if options.cases < options.cases_for_coverage() {
         gaps.clear();
     }
     if let Some(tiers) = family.tiers() {
@@ -129,6 +136,10 @@ fn run_cases(options: &Options, mut family: impl Family) -> Outcome {
 }
 
 fn run(options: &Options) -> Outcome {
+    let ranges = options.family == FamilyName::Ranges;
+    if options.sabotage.is_some_and(|fault| !fault.suits(ranges)) {
+        return Err("that sabotage is for another family".into());
+    }
     let topology = preflight(2)?;
     if !in_guest() {
         return Err(
@@ -151,7 +162,7 @@ fn run(options: &Options) -> Outcome {
     let (cpus, sabotage) = (&topology.allowed_cpus, options.sabotage);
     pin_thread(cpus[0])?;
 
-    if options.family != FamilyName::Compared {
+    if matches!(options.family, FamilyName::Aimed | FamilyName::Full) {
         let full_nodes = match (options.family, options.exchange) {
             (FamilyName::Full, true) => return Err("--family full takes no --exchange".into()),
             (FamilyName::Full, false) => 1,
@@ -173,6 +184,7 @@ fn run(options: &Options) -> Outcome {
         sabotage,
     };
     match options.exchange {
+        trades if ranges => run_cases(options, Ranged::new(case, trades)?),
         true => run_cases(options, Traded::new(case)?),
         false => run_cases(options, Compared::new(case)),
     }

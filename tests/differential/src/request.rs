@@ -21,7 +21,7 @@ pub struct Request {
 }
 
 /// Mostly a node with memory; else any small number, which may have none, or a wild one.
-fn node(rng: &mut Rng, nodes: &[i32]) -> i32 {
+pub fn node(rng: &mut Rng, nodes: &[i32]) -> i32 {
     match rng.u8(..32) {
         0 => [-1, 63, 64, 1023, 1024, i32::MAX, i32::MIN][rng.usize(..7)],
         1..=3 => rng.i32(0..=nodes[nodes.len() - 1] + 1),

@@ -14,6 +14,25 @@ pub enum Sabotage {
     Recopy,
     /// Leave EXCHANGE out of the call itself
     NoExchange,
+    /// With ranges: count a page that moved as one that was in place
+    Miscount,
+    /// With ranges: report one page more as done, at a cut
+    Skip,
+    /// With ranges: raise the limit by one page
+    Overrun,
+    /// With ranges: overwrite a page
+    Scribble,
+}
+
+impl Sabotage {
+    /// Whether it can be committed on calls with ranges, or else on those with arrays.
+    pub fn suits(self, ranges: bool) -> bool {
+        match self {
+            Self::Misplace | Self::NoExchange => true,
+            Self::Untrue | Self::Recopy => !ranges,
+            Self::Miscount | Self::Skip | Self::Overrun | Self::Scribble => ranges,
+        }
+    }
 }
 
 /// What the whole system has done, by `/proc/vmstat`.
@@ -39,6 +58,14 @@ impl Cost {
             reclaims: rise("allocstall_"),
         };
         (result, cost)
+    }
+
+    /// For a call in that `mode`, with its flags.
+    pub fn check_reclaims(self, mode: i32) -> Result<(), String> {
+        match mode & call::EXCHANGE != 0 && self.reclaims > 0 {
+            true => Err(format!("{} direct reclaims under EXCHANGE", self.reclaims)),
+            false => Ok(()),
+        }
     }
 }
 

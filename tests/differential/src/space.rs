@@ -290,7 +290,7 @@ impl Space {
     }
 
     /// Every page, as its area and its number there.
-    pub fn pages(&self) -> impl Iterator<Item = (&Area, usize)> {
+    pub fn pages(&self) -> impl DoubleEndedIterator<Item = (&Area, usize)> {
         self.areas
             .iter()
             .flat_map(|area| area.pages().map(move |page| (area, page)))

@@ -43,7 +43,7 @@ fn idle_entry(rng: &mut Rng, tiers: [i32; 2], (address, node): (usize, i32)) -> 
     }
 }
 
-fn balanced(rng: &mut Rng, space: &Space, tiers: [i32; 2]) -> Request {
+pub fn balanced(rng: &mut Rng, space: &Space, tiers: [i32; 2]) -> Request {
     let mut entries = vec![(odd_address(rng), tiers[1])];
     // By the pages' size and source, each tier's folios.
     let mut offers: BTreeMap<_, [Vec<_>; 2]> = BTreeMap::new();
@@ -89,12 +89,16 @@ fn balanced(rng: &mut Rng, space: &Space, tiers: [i32; 2]) -> Request {
     }
 }
 
+pub fn tiers(case: &Case) -> io::Result<Tiers> {
+    // Filling a node must not push the space, or the ballast itself, out to the disks.
+    case.cgroup.set("memory.min", "max");
+    Tiers::new(case.nodes)
+}
+
 impl<'a> Traded<'a> {
     pub fn new(case: Case<'a>) -> io::Result<Self> {
-        // Filling a node must not push the space, or the ballast itself, out to the disks.
-        case.cgroup.set("memory.min", "max");
         let compared = Compared::new(case);
-        let tiers = Tiers::new(compared.case.nodes)?;
+        let tiers = tiers(&compared.case)?;
         Ok(Self { tiers, compared })
     }
 }

@@ -29,7 +29,8 @@ pub struct Terms {
     pub batch: i32,
     /// In base pages, or 0.
     pub limit: u64,
-    /// After so many microseconds the calling thread gets a handled `SIGUSR1`. 0 means never.
+    /// After so many microseconds the calling thread gets a handled `SIGUSR1`, and then one every
+    /// 2 ms, in case the first has come before the call. 0 means never.
     pub signal_after: u64,
 }
 
@@ -67,6 +68,7 @@ fn with_signal_after<T>(microseconds: u64, work: impl FnOnce() -> T) -> (T, bool
     event.sigev_notify_thread_id = thread_id();
     time.it_value.tv_sec = (microseconds / 1_000_000) as _;
     time.it_value.tv_nsec = (microseconds % 1_000_000 * 1000) as _;
+    time.it_interval.tv_nsec = 2_000_000;
     let mut timer = ptr::null_mut();
     // SAFETY: each pointer is to a variable of the right type.
     unsafe {
