@@ -50,14 +50,15 @@ uintptr_t pagemove_skip_missing(struct vm_area_struct *vma, uintptr_t addr, uint
 	p4d = p4d_offset(pgd, addr);
 	if (p4d_none(READ_ONCE(*p4d)))
 		return p4d_addr_end(addr, end);
-	pud = pud_offset(p4d, addr);
-	end = pud_addr_end(addr, end);
-	if (pud_none(READ_ONCE(*pud)))
-		return end;
-	/* The mmap lock doesn't keep a shared table from being freed. */
-	if (is_vm_hugetlb_page(vma))
-		return addr;
 
+	end = p4d_addr_end(addr, end);
+	for (pud = pud_offset(p4d, addr); addr < end && pud_none(READ_ONCE(*pud)); pud++)
+		addr = (addr & PUD_MASK) + PUD_SIZE;
+	/* The mmap lock doesn't keep a shared hugetlb table from being freed. */
+	if (addr >= end || is_vm_hugetlb_page(vma))
+		return min(addr, end);
+
+	end = pud_addr_end(addr, end);
 	for (pmd = pmd_offset(pud, addr); addr < end && pmd_none(pmdp_get_lockless(pmd)); pmd++)
 		addr = (addr & PMD_MASK) + PMD_SIZE;
 	return min(addr, end);

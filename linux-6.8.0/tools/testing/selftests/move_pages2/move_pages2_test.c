@@ -6,9 +6,11 @@
 #endif
 #include <errno.h>
 #include <limits.h>
+#include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include <linux/move_pages2.h>
@@ -30,6 +32,14 @@ FIXTURE(area) {
 static long move(FIXTURE_DATA(area) * self, int mode, int batch)
 {
 	return syscall(__NR_move_pages2, NR, self->pages, self->nodes, self->status, mode, batch);
+}
+
+static long move_range(struct move_pages2_range *range, int pidfd, int limit, int mode)
+{
+	const struct move_pages2_options options = { .pidfd = pidfd, .limit = limit };
+
+	return syscall(__NR_move_pages2, 1, range, &options, sizeof(options),
+		       mode | MOVE_PAGES2_RANGES, 0);
 }
 
 static int node_of(void *page)
@@ -187,6 +197,60 @@ TEST_F(area, exchanges_pages)
 		EXPECT_EQ(self->nodes[i], node_of(self->pages[i]));
 		EXPECT_TRUE(is_filled(self->pages[i], i + 1));
 	}
+}
+
+TEST_F(area, moves_a_range_in_steps)
+{
+	struct move_pages2_range range = { (unsigned long)self->base, NR * PAGE, self->away };
+
+	ASSERT_EQ(0, madvise(self->pages[NR - 1], PAGE, MADV_DONTNEED));
+
+	ASSERT_EQ(0, move_range(&range, -1, 10, MOVE_PAGES2_SYNC));
+	EXPECT_EQ(10, range.moved);
+	EXPECT_EQ(10 * PAGE, range.done);
+	for (int i = 0; i < NR - 1; i++)
+		EXPECT_EQ(i < 10 ? self->away : self->home, node_of(self->pages[i]));
+
+	ASSERT_EQ(0, move_range(&range, -1, 0, MOVE_PAGES2_SYNC));
+	EXPECT_EQ(10, range.in_place);
+	EXPECT_EQ(NR - 11, range.moved);
+	EXPECT_EQ(range.len, range.done);
+	for (int i = 0; i < NR - 1; i++) {
+		EXPECT_EQ(self->away, node_of(self->pages[i]));
+		EXPECT_TRUE(is_filled(self->pages[i], i + 1));
+	}
+}
+
+TEST_F(area, moves_another_process)
+{
+	struct move_pages2_range range = { (unsigned long)self->base, NR * PAGE, self->away };
+	pid_t child = fork();
+	int pidfd;
+
+	ASSERT_LE(0, child);
+	while (!child)
+		pause();
+	pidfd = syscall(__NR_pidfd_open, child, 0);
+
+	EXPECT_EQ(1, move_range(&range, pidfd, 0, MOVE_PAGES2_SYNC));
+	EXPECT_EQ(-EACCES, range.error);
+	EXPECT_EQ(NR, range.failed);
+
+	/* That leaves the pages to the child alone. */
+	EXPECT_EQ(0, madvise(self->base, NR * PAGE, MADV_DONTNEED));
+	EXPECT_EQ(-1, move_range(&range, pidfd, 0, MOVE_PAGES2_SYNC_NO_COPY));
+	EXPECT_EQ(EINVAL, errno);
+	EXPECT_EQ(0, move_range(&range, pidfd, 0, MOVE_PAGES2_SYNC));
+	EXPECT_EQ(NR, range.moved);
+	EXPECT_EQ(0, syscall(__NR_move_pages, child, NR, self->pages, NULL, self->status, 0));
+	for (int i = 0; i < NR; i++)
+		EXPECT_EQ(self->away, self->status[i]);
+
+	kill(child, SIGKILL);
+	waitpid(child, NULL, 0);
+	EXPECT_EQ(-1, move_range(&range, pidfd, 0, MOVE_PAGES2_SYNC));
+	EXPECT_EQ(ESRCH, errno);
+	close(pidfd);
 }
 
 TEST_F(area, rejects_bad_arguments)
