@@ -11,6 +11,8 @@ tiering=$BIN/examples/tiering
 groups() {
 	counted "$tests" "$1" crate
 	counted "$tests" "$1" flags
+	counted "$tests" "$1" ranges
+	counted "$tests" "$1" processes
 	counted "$tests" "$1" exchange
 	counted "$tests" "$1" folios
 	counted "$tests" "$1" seccomp
@@ -55,15 +57,28 @@ patched() {
 	counted "$tests" off other-kernels
 }
 
-gigantic() { counted "$tests" patched gigantic; }
+gigantic() {
+	counted "$tests" patched gigantic
+	counted "$tests" patched gigantic-ranges
+}
+
+stock() {
+	groups stock
+	counted "$tests" stock without-scan
+}
+
+with_gigantic_pages() { NODE_MB=2048 APPEND='hugepagesz=1G hugepages=2:1,3:1' in_guest "$@"; }
 
 host() {
 	check "a no_std program builds, with no allocator" builds_without_std
 	check "the manual shows the tiering example, and it builds" builds_the_example
 	in_guest patched
-	NODE_MB=2048 APPEND='hugepagesz=1G hugepages=2:1,3:1' in_guest gigantic
+	with_gigantic_pages gigantic
 }
 
-on_stock() { IMAGE=$STOCK_IMAGE in_guest groups stock; }
+on_stock() {
+	IMAGE=$STOCK_IMAGE in_guest stock
+	IMAGE=$STOCK_IMAGE with_gigantic_pages "$tests" stock gigantic-ranges
+}
 
 main "$@"

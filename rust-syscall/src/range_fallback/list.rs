@@ -109,7 +109,7 @@ impl<'a> Lister<'a> {
             return end;
         };
         let span = at.address.max(mapping.start)..end.min(mapping.end);
-        let populate = self.target.populates && range.flags == 0 && mapping.accessible;
+        let populate = self.target.populates && range.flags & RANGE_FROM == 0 && mapping.accessible;
         let (base, most) = (self.target.page_size, most - entries.len());
         let size = self.maps.gigantic_size(&mapping).unwrap_or(base);
         let (heads, next) = if size > base || populate {
