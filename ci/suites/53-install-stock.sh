@@ -12,11 +12,15 @@ staged() { make -s "$1" DESTDIR="$2" PREFIX="${3:-$PREFIX}"; }
 
 installs() {
 	staged install "$out/stage"
-	(cd "$out/stage" && find . -type f -printf '%m %P\n' | sort -k2) | diff - <(
+	(cd "$out/stage" && find . ! -type d -printf '%m %P\n' | LC_ALL=C sort -k2) | diff - <(
 		cat <<-EOF
 			755 opt/mp2/bin/move-pages2
+			644 opt/mp2/include/libmove_pages2.h
 			644 opt/mp2/include/move_pages2.h
+			777 opt/mp2/lib/libmove_pages2.so
+			644 opt/mp2/lib/libmove_pages2.so.1
 			644 opt/mp2/lib/libmove_pages2_preload.so
+			644 opt/mp2/lib/pkgconfig/libmove_pages2.pc
 			644 opt/mp2/lib/pkgconfig/move_pages2.pc
 			644 opt/mp2/share/man/man2/move_pages2.2
 		EOF
@@ -27,12 +31,14 @@ uninstalls() {
 	staged install "$scratch/a b"
 	[ -x "$scratch/a b$PREFIX/bin/move-pages2" ]
 	staged uninstall "$scratch/a b"
-	[ -z "$(find "$scratch/a b" -type f)" ]
+	[ -z "$(find "$scratch/a b" ! -type d)" ]
 }
 
-package() { PKG_CONFIG_LIBDIR=$out/stage$PREFIX/lib/pkgconfig pkg-config "$@" move_pages2; }
+staged_config() { PKG_CONFIG_LIBDIR=$out/stage$PREFIX/lib/pkgconfig pkg-config "$@"; }
+package() { staged_config "$@" move_pages2; }
 
 describes_itself() {
+	[ -z "$(package --libs | xargs)" ]
 	[ "$(package --variable=preload)" = "$PREFIX/lib/libmove_pages2_preload.so" ]
 	[ "move-pages2 $(package --modversion)" = "$("$out/stage$PREFIX/bin/move-pages2" --version)" ]
 }
@@ -57,11 +63,88 @@ builds_with_the_header() {
 	compile c++ -x c++ -std=c++17 tests/userspace/header.c -o "$out/header-c++"
 }
 
-# A constant with two values would be a redefinition.
+# A constant with two values would be a redefinition, and so would a structure. The kernel's header
+# may lie on the search path or not, be installed, or be older than ranges.
 meets_the_kernels_header() {
-	local kernels=linux-6.8.0/include/uapi/linux/move_pages2.h
-	compile cc -std=c99 -fsyntax-only -include move_pages2.h -include $kernels -xc /dev/null
-	compile cc -std=gnu17 -fsyntax-only -include $kernels -include move_pages2.h -xc /dev/null
+	local tree=$ROOT/linux-6.8.0/include/uapi place kernels compiler
+	mkdir -p "$scratch"/{installed,older}/linux
+	sed 's/_UAPI//' "$tree/linux/move_pages2.h" >"$scratch/installed/linux/move_pages2.h"
+	sed '/^struct/,/^};/d; /RANGE\|VER0/d' "$scratch/installed/linux/move_pages2.h" >"$scratch/older/linux/move_pages2.h"
+	for place in "$tree" "$scratch/installed" "$scratch/older"; do
+		kernels=$place/linux/move_pages2.h
+		for compiler in 'cc -xc -std=c99' 'c++ -xc++' "cc -xc -I$place" "c++ -xc++ -I$place"; do
+			read -ra compiler <<<"$compiler"
+			compile "${compiler[@]}" -fsyntax-only -include move_pages2.h -include "$kernels" /dev/null
+			compile "${compiler[@]}" -fsyntax-only -include "$kernels" -include move_pages2.h /dev/null
+		done
+	done
+}
+
+# Whichever comes first defines the structures, and the other repeats the constants.
+has_the_kernels_structures() {
+	compile cc -std=c11 -include linux-6.8.0/include/uapi/linux/move_pages2.h -S tests/userspace/header.c -o - |
+		diff - <(compile cc -std=c11 -S tests/userspace/header.c -o -)
+}
+
+exports_its_header() {
+	local library=$out/stage$PREFIX/lib/libmove_pages2.so
+	objdump -p "$library" | grep -E '^ +SONAME +libmove_pages2\.so\.1$'
+	nm -D --defined-only --format=just-symbols "$library" | sort |
+		diff - <(sed -n 's/^[a-z].*[ *]\(mp2_[a-z_]*\)(.*/\1/p' include/libmove_pages2.h | sort)
+}
+
+# link COMPILER ARGUMENT...
+link() {
+	local flags
+	read -ra flags <<<"$(PKG_CONFIG_SYSROOT_DIR=$out/stage staged_config --cflags --libs libmove_pages2)"
+	"$@" "${STRICT[@]}" -DVERSION="\"$(staged_config --modversion libmove_pages2)\"" "${flags[@]}"
+}
+
+# shown LANGUAGE: the block of that kind in the manual's page about the library.
+shown() { sed -n "/^\`\`\`$1\$/,/^\`\`\`\$/p" docs/library.md | sed '1d; $d'; }
+
+builds_with_the_library() {
+	link cc -std=c11 -pthread tests/userspace/library.c -o "$out/library-c"
+	link c++ -x c++ -std=c++17 -pthread tests/userspace/library.c -o "$out/library-c++"
+	shown c | link cc -xc -std=c99 - -o "$out/evacuate"
+	shown python >"$out/place.py"
+}
+
+linked() { LD_LIBRARY_PATH=$out/stage$PREFIX/lib "$@"; }
+
+# places_an_array CALL. The example runs as shown. Then Linux says where the array's pages are.
+places_an_array() {
+	linked /usr/bin/python3 - "$out/place.py" 2 <<-'EOF' | diff - <(shown console | sed "1d; s/move_pages2$/$1/")
+		import ctypes, runpy, sys
+		del sys.argv[0]
+		table = runpy.run_path(sys.argv[0], run_name="__main__")["table"]
+		pages = range(table.ctypes.data, table.ctypes.data + table.nbytes, 4096)
+		count, found = len(pages), (ctypes.c_int * len(pages))()
+		assert ctypes.CDLL("libnuma.so.1").move_pages(0, count, (ctypes.c_void_p * count)(*pages), None, found, 0) == 0
+		assert set(found) == {2} and table.sum() == table.size * (table.size - 1) // 2
+	EOF
+}
+
+evacuates_a_process() {
+	local pid
+	mkfifo "$scratch/ready"
+	busybox sh -c "echo >$scratch/ready; kill -STOP \$\$" &
+	pid=$!
+	# shellcheck disable=SC2064
+	trap "kill -KILL $pid" EXIT
+	read -r <"$scratch/ready"
+	rm "$scratch/ready"
+	linked "$out/evacuate" $pid 2 | grep '^[1-9][0-9]* pages moved'
+	grep -E ' stack .* N2=' /proc/$pid/numa_maps
+}
+
+# library 1|0: whether the kernel has the call.
+library() {
+	local how='through the call'
+	[ "$1" = 1 ] || how='through the fallback'
+	check "the library works in C, $how" linked "$out/library-c" "$1"
+	check "the library works in C++, $how" linked "$out/library-c++" "$1"
+	check "the manual's C example moves a process, $how" evacuates_a_process
 }
 
 # The same sources give the same commit, so cargo's caches serve the next run too.
@@ -124,6 +207,8 @@ patched() {
 		"$out/cargo/bin/move-pages2" tune --size 1M --rounds 1 --modes 2 --batches 64
 	check "the installed preload library redirects" env EXPECT='2 512' \
 		LD_PRELOAD="$out/stage$PREFIX/lib/libmove_pages2_preload.so" "$BIN/move-pages2-userspace-tests" patched settings
+	library 1
+	check "the manual's Python example moves a NumPy array" places_an_array move_pages2
 	echo 0 >/proc/sys/vm/move_pages2_enabled
 	check "the header sees the call switched off" "$out/header-c" 0
 }
@@ -132,6 +217,8 @@ stock() {
 	check "the example names a stock kernel" exits 1 'Function not implemented' "$out/example" 1
 	check "the header is harmless on a stock kernel" "$out/header-c" 0
 	check "the outside project falls back" exits 0 'on node 2, through move_pages' "$out/cargo/bin/consumer" 2
+	library 0
+	check "the manual's Python example falls back" places_an_array move_pages
 }
 
 host() {
@@ -142,6 +229,9 @@ host() {
 	check "the man page's example compiles" builds_the_example
 	check "the header compiles as C and C++" builds_with_the_header
 	check "the header agrees with the kernel's" meets_the_kernels_header
+	check "the header has the kernel's structures" has_the_kernels_structures
+	check "the library has its soname, and exports its header's functions alone" exports_its_header
+	check "programs build with the library" builds_with_the_library
 	check "the crate depends on libc alone" needs_libc_alone
 	check "cargo package" cargo package --allow-dirty -p move-pages2
 	(publish)

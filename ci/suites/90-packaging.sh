@@ -16,6 +16,15 @@ unpack() {
 			"$dir"/usr/src/linux-headers-*-move-pages2/include/uapi/linux/move_pages2.h
 }
 
+# The preload library stays out of the linker's path.
+holds_the_library() {
+	local libraries=$dir/usr/lib/x86_64-linux-gnu
+	dpkg-deb -I "$DEB_DIR"/move-pages2-tools_*.deb triggers | grep -x 'activate-noawait ldconfig'
+	dpkg-deb -I "$DEB_DIR"/move-pages2-tools_*.deb shlibs | grep '^libmove_pages2 1 '
+	ls -L "$libraries"/{libmove_pages2.so,libmove_pages2.so.1,pkgconfig/{,lib}move_pages2.pc} \
+		"$dir"/usr/include/{,lib}move_pages2.h "$dir/usr/lib/move-pages2/libmove_pages2_preload.so"
+}
+
 contract() { IMAGE=$(echo "$dir"/boot/vmlinuz-*) ci/guest.sh "$BIN/move-pages2-tests"; }
 
 under_debians_config() {
@@ -25,6 +34,7 @@ under_debians_config() {
 
 check "deb: image and header packages with a release name of their own" unpack
 check "deb: the tools' package is lintian-clean" lintian --fail-on error,warning "$DEB_DIR"/move-pages2-tools_*.deb
+check "deb: the tools' package holds the library, and has ldconfig run" holds_the_library
 check "deb: the packaged image passes the contract's tests" contract
 [[ $(linux_version "$WORK/linux") == 6.8 ]] || check "Debian's config: the code compiles" under_debians_config
 [ "$failures" -eq 0 ]

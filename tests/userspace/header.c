@@ -5,6 +5,7 @@
 
 #include <assert.h>
 #include <fcntl.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -13,6 +14,32 @@
 #define FLAGS (MOVE_PAGES2_SHARED | MOVE_PAGES2_POPULATE | MOVE_PAGES2_LIVE)
 #define CLASH (MOVE_PAGES2_EXCHANGE | MOVE_PAGES2_POPULATE)
 
+static void check_ranges(int present)
+{
+	char *memory = (char *)aligned_alloc(PAGE, 2 * PAGE);
+	void *pages[2] = { memory, memory + PAGE };
+	struct move_pages2_range range = { (uintptr_t)memory, 2 * PAGE, 2, 0, 0, 0, 0, 0, 0, 0 };
+	struct move_pages2_options options = { -1, 0, 1 };
+	int status[2];
+
+	static_assert(sizeof(range) == 64 && sizeof(options) == MOVE_PAGES2_OPTIONS_SIZE_VER0, "the kernel's sizes");
+	memset(memory, 7, 2 * PAGE);
+	assert(move_pages2_supports(MOVE_PAGES2_RANGES) == present);
+	assert(move_pages2_ranges(1, &range, NULL, 4, 0) == -1 && errno == (present ? EINVAL : ENOSYS));
+	assert(move_pages2_ranges(1, &range, &options, MOVE_PAGES2_SYNC, 0) == present - 1);
+	assert(move_pages2(2, pages, NULL, status, MOVE_PAGES2_RANGES, 0) == 0);
+	assert((status[0] == 2) == present && (status[1] == 0 || status[1] == 1));
+	if (!present)
+		return;
+	assert(range.done == PAGE && range.moved == 1 && range.error == 0);
+	range.flags = MOVE_PAGES2_RANGE_FROM | MOVE_PAGES2_RANGE_DRY_RUN;
+	range.from = 2;
+	assert(move_pages2_ranges(1, &range, NULL, MOVE_PAGES2_SYNC | MOVE_PAGES2_RANGES, 0) == 0);
+	assert(range.done == 2 * PAGE && range.moved == 0 && range.in_place == 1);
+	options.pidfd = STDOUT_FILENO;
+	assert(move_pages2_ranges(1, &range, &options, 0, 0) == -1 && errno == EBADF);
+}
+
 int main(int argc, char *argv[])
 {
 	char *memory = (char *)aligned_alloc(PAGE, PAGE);
@@ -20,6 +47,7 @@ int main(int argc, char *argv[])
 	int present = argc == 2 && strcmp(argv[1], "1") == 0;
 	int node = 2, status = -1, start = -1;
 
+	check_ranges(present);
 	memset(memory, 7, PAGE);
 	errno = EDOM;
 	assert(move_pages2_available() == present && errno == EDOM);
