@@ -7,7 +7,7 @@ use crate::{request::Request, round::NO_NODE};
 use core::ops::Range;
 use kernel::{
     bindings::move_pages2_range as UserRange,
-    pagemove::{Ahead, Backing, Block, Cached, FolioId, Stretch, Walker},
+    pagemove::{table_of, Ahead, Backing, Block, Cached, FolioId, Stretch, Walker},
 };
 
 /// Consecutive pages that are alike.
@@ -20,6 +20,16 @@ pub(super) struct Pages {
     pub(super) hugetlb: bool,
     /// They are mapped, and nobody is moving them.
     pub(super) at_rest: bool,
+}
+
+impl Pages {
+    /// Returns what tells their large folio from others. Absent pages may come to share one with
+    /// any of their page table.
+    #[inline]
+    pub(super) fn family(&self) -> Option<usize> {
+        let table = (self.nid == NO_NODE).then(|| table_of(self.addrs.start));
+        self.folio.map(|(id, _)| id.0).or(table)
+    }
 }
 
 pub(super) enum Found {

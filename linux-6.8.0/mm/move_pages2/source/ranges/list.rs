@@ -24,7 +24,7 @@ use kernel::{
         code::{EACCES, EINVAL, ENODEV},
         Result,
     },
-    pagemove::{Block, FixedVec, FolioId, Task, Walker, PAGE_SIZE, TABLE_PAGES, WINDOW},
+    pagemove::{Block, FixedVec, Task, Walker, PAGE_SIZE, TABLE_PAGES, WINDOW},
 };
 
 /// A round ends at so many base pages, however few entries they take. Signals wait for its end.
@@ -64,9 +64,10 @@ pub(super) struct Lister<'l, 'a, 'b> {
     target: i32,
     /// The last node that was found to be a valid target.
     checked: Option<i32>,
-    /// Where the last entries have stopped in the middle of a large folio. The round goes on while
-    /// the next range names more of it, because the folio's fate depends on all its targets.
-    unfinished: Option<(usize, FolioId)>,
+    /// Where the last entries may have stopped inside a large folio, and their [`Pages::family`].
+    /// The round goes on while the next range names more of it, because the folio's fate depends on
+    /// all its targets.
+    unfinished: Option<(usize, usize)>,
     /// The base pages that have failed on the spot.
     refused: usize,
 }
@@ -139,11 +140,11 @@ impl<'l, 'a, 'b> Lister<'l, 'a, 'b> {
                 true => Found::Nothing(left.end),
                 false => find::next(walker, self.request, range, left.clone()),
             };
-            let folio = match &found {
-                Found::Pages(pages) => pages.folio,
-                _ => None,
+            let (family, folio) = match &found {
+                Found::Pages(pages) => (pages.family(), pages.folio),
+                _ => (None, None),
             };
-            if self.is_full() && folio.map(|(id, _)| id) != goes_on.map(|(_, id)| id) {
+            if self.is_full() && family != goes_on.map(|(_, family)| family) {
                 return Ok(false);
             }
             let reached = match found {
@@ -287,8 +288,12 @@ impl<'l, 'a, 'b> Lister<'l, 'a, 'b> {
         let at = |page: usize| pages.addrs.start.wrapping_add(page.wrapping_mul(PAGE_SIZE));
         self.round.add((0..len).map(at), range.to)?;
         self.listed.push(listed).map_err(|_| BUG)?;
-        self.unfinished =
-            (pages.folio.filter(|_| !all_of_folios)).map(|(id, _)| (at(nr_pages), id));
+        // Absent pages can't go past the limit.
+        let goes_on = !all_of_folios && (pages.folio.is_some() || self.allowance > 0);
+        self.unfinished = pages
+            .family()
+            .filter(|_| goes_on)
+            .map(|family| (at(nr_pages), family));
         Ok(Some(at(nr_pages)))
     }
 
