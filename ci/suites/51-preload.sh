@@ -52,7 +52,7 @@ safe_in() {
 places() {
 	local place
 	for place in in-malloc in-a-handler{,-that-interrupts-mbind} with-a-cancellation-pending \
-		cancelled-asynchronously beside-dlopen on-a-small-stack in-many-threads before-constructors; do
+		cancelled-asynchronously{,-with-a-pidfd} beside-dlopen on-a-small-stack in-many-threads before-constructors; do
 		check "libnuma can be called ${place//-/ }" safe_in "$place"
 	done
 	for place in in-malloc with-a-cancellation-pending on-a-small-stack; do
@@ -66,10 +66,17 @@ places() {
 		env LD_PRELOAD="$library $out/next.so" "$out/places" in-malloc
 }
 
+# all_functions KERNEL
+all_functions() {
+	local group
+	for group in preload preload-remote mbind migrate; do
+		counted preloaded "$tests" "$1" $group
+	done
+}
+
 patched() {
 	places
-	counted preloaded "$tests" patched preload
-	counted preloaded "$tests" patched mbind
+	all_functions patched
 	counted preloaded MOVE_PAGES2_LIVE=1 "$tests" patched mbind
 	for mode in async sync-light; do
 		counted preloaded MOVE_PAGES2_MODE=$mode "$tests" patched $mode
@@ -91,7 +98,7 @@ patched() {
 	check "mode 3 is refused" refuses MOVE_PAGES2_MODE 3
 	check "an unknown mode is refused" refuses MOVE_PAGES2_MODE fast
 	check "a negative batch is refused" refuses MOVE_PAGES2_BATCH -1
-	check "the gain can be measured" exits 0 mbind_thp preloaded "$BIN/move-pages2-preload-gain" 16 1
+	check "the gain can be measured" exits 0 migrate_pages_pid preloaded "$BIN/move-pages2-preload-gain" 16 1 half_placed
 	echo 0 >/proc/sys/vm/move_pages2_enabled
 	check "without the call, EXCHANGE warns once" notices 1 "$tests" off settings
 	counted preloaded "$tests" off preload
@@ -100,8 +107,7 @@ patched() {
 
 stock() {
 	check "on a stock kernel, EXCHANGE warns once" notices 1 "$tests" stock settings
-	counted preloaded "$tests" stock preload
-	counted preloaded "$tests" stock mbind
+	all_functions stock
 }
 
 host() {

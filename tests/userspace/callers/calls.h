@@ -5,13 +5,16 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <numaif.h>
+#include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 // A program that is linked without libnuma gets them from the preload library alone.
 #pragma weak mbind
+#pragma weak migrate_pages
 #pragma weak move_pages
 
 #define PAGE 4096L
@@ -84,6 +87,51 @@ static void list_pages(char *memory)
 	require(move_pages(0, 1, pages, nodes, status, MPOL_MF_MOVE) == -1 && errno == ENODEV);
 }
 
+// A child that shares the memory, and ends with this thread.
+static long start_child(void)
+{
+	long pid = syscall(SYS_fork);
+
+	if (pid == 0) {
+		syscall(SYS_prctl, (long)PR_SET_PDEATHSIG, (long)SIGKILL);
+		syscall(SYS_alarm, 60L);
+		for (;;)
+			syscall(SYS_pause);
+	}
+	require(pid > 0);
+	return pid;
+}
+
+static void migrate(long pid, char *memory, int from, int to)
+{
+	unsigned long masks[] = { 1UL << from, 1UL << to };
+
+	errno = UNTOUCHED;
+	require(migrate_pages(pid, 65, &masks[0], &masks[1]) >= 0 && errno == UNTOUCHED);
+	require(node_of(memory) == to);
+}
+
+static void stop_child(long pid)
+{
+	syscall(SYS_kill, pid, (long)SIGKILL);
+	syscall(SYS_wait4, pid, NULL, 0L, NULL);
+}
+
+// A page that moves, and addresses that are not mapped.
+static void list_childs_pages(void)
+{
+	static const int nodes[] = { 2, 2, 2, 2 };
+	void *pages[4] = { pages_at_home() };
+	long pid = start_child();
+	int status[4];
+
+	errno = UNTOUCHED;
+	require(move_pages(pid, 4, pages, nodes, status, MPOL_MF_MOVE_ALL) == 0 && errno == UNTOUCHED);
+	require(status[0] == 2 && node_of(pages[0]) == 2 && status[3] == -EFAULT);
+	stop_child(pid);
+	munmap(pages[0], PAGES * PAGE);
+}
+
 static void make_calls(void)
 {
 	int saved = errno;
@@ -94,4 +142,22 @@ static void make_calls(void)
 	list_pages(memory);
 	munmap(memory, PAGES * PAGE);
 	errno = saved;
+}
+
+// This moves all that the process has on two nodes, so no other thread may be moving pages.
+static void make_all_calls(void)
+{
+	int saved = errno;
+	char *memory = pages_at_home();
+	long pid;
+
+	bind_to(memory, 3);
+	migrate(0, memory, 3, 2);
+	pid = start_child();
+	migrate(pid, memory, 2, 3);
+	stop_child(pid);
+	munmap(memory, PAGES * PAGE);
+	list_childs_pages();
+	errno = saved;
+	make_calls();
 }

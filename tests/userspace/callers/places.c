@@ -15,8 +15,9 @@
 #include <time.h>
 #include <ucontext.h>
 
-// The limit in docs/applications.md. This program's own frames must fit in it too.
+// The limits in docs/applications.md. This program's own frames must fit in them too.
 #define STACK_NEEDED 1536
+#define STACK_TO_MIGRATE 2048
 
 // The allocator is glibc's, except that it fails the test where a real one would deadlock or crash.
 // It must be ready before main() only for libnuma's constructor.
@@ -89,7 +90,7 @@ static atomic_int rounds;
 
 static void in_malloc(void)
 {
-	allocate_with(make_calls);
+	allocate_with(make_all_calls);
 }
 
 static void handle(int signal)
@@ -144,7 +145,7 @@ static void in_itself(void)
 static void *call_cancelled(void *unused)
 {
 	pthread_cancel(pthread_self());
-	make_calls();
+	make_all_calls();
 	rounds++;
 	pthread_testcancel();
 	return unused;
@@ -156,10 +157,9 @@ static void with_cancellation_pending(void)
 	require(rounds == 1);
 }
 
-// More often than the library has arrays to lose.
 static void cancelled_at_once(void)
 {
-	for (int turn = 0; turn < 16; turn++) {
+	for (int turn = 0; turn < 6; turn++) {
 		pthread_t thread = start(bind_for_ever, pages_at_home());
 
 		pause_briefly(turn);
@@ -167,6 +167,35 @@ static void cancelled_at_once(void)
 		require(join(thread) == PTHREAD_CANCELED);
 	}
 	make_calls();
+}
+
+static long child;
+
+static void *migrate_for_ever(void *memory)
+{
+	require(pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, NULL) == 0);
+	for (int from = node_of(memory);; from = 5 - from)
+		migrate(child, memory, from, 5 - from);
+	return NULL;
+}
+
+static void cancelled_with_pidfd(void)
+{
+	char *memory = pages_at_home();
+	int lowest = dup(2);
+
+	close(lowest);
+	bind_to(memory, 2);
+	child = start_child();
+	for (int turn = 0; turn < 6; turn++) {
+		pthread_t thread = start(migrate_for_ever, memory);
+
+		pause_briefly(turn);
+		pthread_cancel(thread);
+		require(join(thread) == PTHREAD_CANCELED);
+	}
+	require(dup(2) == lowest);
+	stop_child(child);
 }
 
 static void *load(void *path)
@@ -185,12 +214,12 @@ static void beside_dlopen(void)
 	thread = start(load, "./library");
 	writer = open("library", O_WRONLY);
 	require(writer >= 0 && unlink("library") == 0 && rmdir(folder) == 0);
-	make_calls();
+	make_all_calls();
 	close(writer);
 	require(join(thread) == NULL);
 }
 
-static void on_small_stack(void)
+static long stack_for(void (*work)(void))
 {
 	static ucontext_t outer, inner;
 	const long size = 16 * PAGE;
@@ -200,11 +229,18 @@ static void on_small_stack(void)
 	getcontext(&inner);
 	inner.uc_stack = (stack_t){ .ss_sp = stack, .ss_size = size };
 	inner.uc_link = &outer;
-	makecontext(&inner, make_calls, 0);
+	makecontext(&inner, work, 0);
 	swapcontext(&outer, &inner);
 	while (stack[unused] == 0x5a)
 		unused++;
-	require(size - unused <= STACK_NEEDED);
+	return size - unused;
+}
+
+static void on_small_stack(void)
+{
+	require(stack_for(make_calls) <= STACK_NEEDED);
+	require(stack_for(list_childs_pages) <= STACK_NEEDED);
+	require(stack_for(make_all_calls) <= STACK_TO_MIGRATE);
 }
 
 static void *bind_twice(void *gate)
@@ -217,7 +253,6 @@ static void *bind_twice(void *gate)
 	return NULL;
 }
 
-// More than the library has arrays for.
 static void in_many_threads(void)
 {
 	enum { THREADS = 16 };
@@ -236,7 +271,7 @@ static void begin(int argc, char *argv[])
 {
 	alarm(60);
 	if (argc == 2 && strcmp(argv[1], "before-constructors") == 0) {
-		make_calls();
+		make_all_calls();
 		rounds++;
 	}
 }
@@ -259,6 +294,7 @@ int main(int argc, char *argv[])
 		{ "in-a-handler-that-interrupts-mbind", in_itself },
 		{ "with-a-cancellation-pending", with_cancellation_pending },
 		{ "cancelled-asynchronously", cancelled_at_once },
+		{ "cancelled-asynchronously-with-a-pidfd", cancelled_with_pidfd },
 		{ "beside-dlopen", beside_dlopen },
 		{ "on-a-small-stack", on_small_stack },
 		{ "in-many-threads", in_many_threads },

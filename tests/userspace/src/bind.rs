@@ -1,6 +1,7 @@
 //! Under `LD_PRELOAD`, libnuma's `mbind` does all that the system call does, and nothing else.
 
 use crate::fixture::{fill_node, filled, FULL, TOO_MANY};
+use crate::holder::{fill_descriptor_table, under_signals, were_cut, LONG, UNTOUCHED};
 use crate::{tests, trace, Test};
 use fastrand::Rng;
 use libc::{c_int, c_long, c_uint, c_ulong, EFAULT, EINVAL, EIO, EPERM, MPOL_BIND, MPOL_PREFERRED};
@@ -14,9 +15,11 @@ use std::{io, ops::Range, ptr};
 
 pub const TESTS: &[Test] = tests![
     a_range_moves_through_the_call,
-    a_sparse_range_names_only_its_present_pages,
+    a_sparse_range_moves_and_is_walked_twice_only_where_that_pays,
     a_stray_page_moves_wherever_it_lies,
-    what_would_not_gain_goes_to_the_real_function,
+    other_policies_and_flags_go_to_the_real_function,
+    signals_cut_nothing_short,
+    no_free_descriptor_is_needed,
     pinned_pages_fail_only_a_strict_call,
     shared_pages_take_move_all_and_that_the_capability,
     a_full_node_is_the_real_functions_to_judge,
@@ -27,8 +30,6 @@ pub const TESTS: &[Test] = tests![
 const STRICT: c_uint = 1;
 const MOVE: c_uint = 2;
 const MOVE_ALL: c_uint = 4;
-/// In `errno` before each call.
-const UNTOUCHED: c_int = 777;
 
 #[derive(Clone, Debug)]
 struct Call {
@@ -116,8 +117,8 @@ fn run(call: &Call, memory: &Mapping, libnuma: bool) -> Seen {
     }
 }
 
-/// Makes `call` both ways on what `make` gives. Returns what it did, and the entries that went to
-/// `move_pages2`.
+/// Makes `call` both ways on what `make` gives. Returns what it did, and the pages that
+/// `move_pages2` moved.
 #[track_caller]
 fn agree<T>(call: &Call, make: impl Fn() -> (Mapping, T)) -> (Seen, usize) {
     let [(real, _), (seen, calls)] = [false, true].map(|libnuma| {
@@ -130,34 +131,43 @@ fn agree<T>(call: &Call, make: impl Fn() -> (Mapping, T)) -> (Seen, usize) {
         seen.result,
         real.result
     );
-    (seen, calls.iter().map(|call| call.entries).sum())
+    (seen, trace::moved(&calls))
 }
 
 fn plain(pages: usize, kind: PageKind) -> impl Fn() -> (Mapping, ()) {
     move || (filled(pages, kind), ())
 }
 
-fn through_the_call(path: Path, entries: usize) -> usize {
-    usize::from(path == Path::MovePages2) * entries
-}
-
 fn a_range_moves_through_the_call(path: Path) {
+    let _pools = [0, 2].map(|node| Pool::new(node, 2));
     for (pages, kind, flags) in [
         (1, Small, MOVE),
+        (3000, Small, MOVE),
         (3000, Small, MOVE | STRICT),
         (700, Shared, MOVE_ALL),
+        (1024, Thp, MOVE),
+        (1024, Hugetlb, MOVE),
+        (1024, Thp, MOVE | STRICT),
+        (1024, Hugetlb, MOVE | STRICT),
     ] {
-        let (seen, entries) = agree(&bind(pages, 2, flags), plain(pages, kind));
+        let (seen, moved) = agree(&bind(pages, 2, flags), plain(pages, kind));
         assert_eq!(
             (seen.result, seen.located),
             ((0, UNTOUCHED), vec![2; pages])
         );
-        assert_eq!(entries, through_the_call(path, pages));
+        // Of a huge page that a strict call's first stretch cuts, the rest counts as in place.
+        let slack = if flags & STRICT != 0 && kind != Small {
+            511
+        } else {
+            0
+        };
+        let due = trace::due(path, pages - slack)..=trace::due(path, pages);
+        assert!(due.contains(&moved), "{kind:?}: {moved}");
     }
 }
 
-fn a_sparse_range_names_only_its_present_pages(path: Path) {
-    const PAGES: usize = 1 << 15;
+fn a_sparse_range_moves_and_is_walked_twice_only_where_that_pays(path: Path) {
+    const PAGES: usize = 1 << 13;
     let sparse = |apart: usize| {
         let mut memory = Mapping::new(PAGES * PAGE_SIZE, Small).unwrap();
         memory
@@ -167,52 +177,64 @@ fn a_sparse_range_names_only_its_present_pages(path: Path) {
         assert_eq!(std::hint::black_box(&*memory)[PAGE_SIZE], 0);
         (memory, ())
     };
-    let call = bind(PAGES, 2, MOVE | STRICT);
-    assert_eq!(
-        agree(&call, || sparse(16)).1,
-        through_the_call(path, PAGES / 16)
-    );
-    // A stretch has more runs than one scan returns.
-    let call_for_few = bind(PAGES / 8, 2, MOVE | STRICT);
-    assert_eq!(
-        agree(&call_for_few, || sparse(3)).1,
-        through_the_call(path, (PAGES / 8).div_ceil(3))
-    );
-    assert_eq!(agree(&call, || sparse(128)).1, 0, "too thin to gain");
+    let moved = |apart, flags| agree(&bind(PAGES, 2, flags), || sparse(apart)).1;
+    assert_eq!(moved(128, MOVE), trace::due(path, PAGES / 128));
+    assert_eq!(moved(8, MOVE | STRICT), trace::due(path, PAGES / 8));
+    assert!(moved(128, MOVE | STRICT) < 10, "too thin to gain");
 }
 
 fn a_stray_page_moves_wherever_it_lies(_: Path) {
-    // The library looks at the first 10,880 pages, in stretches that end at these.
-    const PAGES: usize = 11_000;
-    for stray in [0, 127, 128, 640, 10_879, 10_880, PAGES - 1] {
+    const PAGES: usize = 600;
+    for (stray, flags) in [0, 15, 16, PAGES - 1]
+        .into_iter()
+        .flat_map(|stray| [(stray, MOVE), (stray, MOVE | STRICT)])
+    {
         let memory = filled(PAGES, Small);
         let away = Call {
             bytes: stray * PAGE_SIZE..(stray + 1) * PAGE_SIZE,
             ..bind(0, 2, MOVE)
         };
         assert_eq!(run(&away, &memory, false).located[stray], 2);
-        let seen = run(&bind(PAGES, 0, MOVE | STRICT), &memory, true);
+        let seen = run(&bind(PAGES, 0, flags), &memory, true);
         assert_eq!(seen.result, (0, UNTOUCHED));
         assert!(seen.located.iter().all(|&node| node == 0), "page {stray}");
     }
 }
 
-fn what_would_not_gain_goes_to_the_real_function(_: Path) {
-    let _pools = [0, 2].map(|node| Pool::new(node, 1));
+fn other_policies_and_flags_go_to_the_real_function(_: Path) {
     let two_nodes = Call {
-        mask: 0b11,
+        mask: 0b1100,
         ..bind(512, 0, MOVE)
     };
-    for (call, kind) in [
-        (bind(512, 0, MOVE), Small),
-        (bind(512, 2, 0), Small),
-        (two_nodes, Small),
-        (bind(512, 2, MOVE), Thp),
-        (bind(512, 2, MOVE), Hugetlb),
-    ] {
-        let (seen, entries) = agree(&call, plain(512, kind));
-        assert_eq!((seen.result.0, entries), (0, 0), "{call:?}");
+    let relative = Call {
+        mode: MPOL_BIND | libc::MPOL_F_RELATIVE_NODES,
+        ..bind(512, 2, MOVE)
+    };
+    for call in [bind(512, 2, 0), two_nodes, relative] {
+        let (seen, moved) = agree(&call, plain(512, Small));
+        assert_eq!((seen.result.0, moved), (0, 0), "{call:?}");
     }
+}
+
+fn signals_cut_nothing_short(path: Path) {
+    let memory = filled(LONG, Small);
+    for (node, flags) in [(2, MOVE), (1, MOVE | STRICT)] {
+        let work = || under_signals(|| run(&bind(LONG, node, flags), &memory, true));
+        let (seen, calls) = trace::record(work);
+        assert!(seen.result == (0, UNTOUCHED) && seen.located == [node as c_int; LONG]);
+        assert_eq!(trace::moved(&calls), trace::due(path, LONG));
+        assert!(were_cut(&calls), "{calls:?}");
+    }
+}
+
+fn no_free_descriptor_is_needed(path: Path) {
+    let test = || {
+        fill_descriptor_table();
+        let seen = run(&bind(100, 2, MOVE), &filled(100, Small), true);
+        assert_eq!((seen.result, seen.located), ((0, UNTOUCHED), vec![2; 100]));
+    };
+    let calls = trace::record(|| Child::fork(test).join()).1;
+    assert_eq!(trace::moved(&calls), trace::due(path, 100));
 }
 
 fn pinned_pages_fail_only_a_strict_call(_: Path) {

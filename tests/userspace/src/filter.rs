@@ -4,7 +4,7 @@
 use libc::{
     c_int, c_long, sock_filter, BPF_ABS, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET, BPF_W,
 };
-use move_pages2::Path;
+use move_pages2::{raw, Path};
 use move_pages2_test_support::knob::{self, Knob};
 use move_pages2_test_support::succeed;
 use std::{os::unix::process::CommandExt, process::Command, thread};
@@ -16,6 +16,10 @@ pub enum Refuse {
     All,
     /// `move_pages` with this many entries.
     Count(u32),
+    /// Every call with this number.
+    Call(c_long),
+    /// `move_pages2` with `RANGES`.
+    Ranges,
     /// `madvise` with this advice.
     Advice(c_int),
     /// The call with this number, if its first argument is no multiple of this power of two.
@@ -61,6 +65,11 @@ pub fn install(refuse: Refuse, errno: c_int) {
     let words = match refuse {
         Refuse::All => vec![call(libc::SYS_move_pages)],
         Refuse::Count(count) => vec![call(libc::SYS_move_pages), (argument(1), BPF_JEQ, count)],
+        Refuse::Call(number) => vec![call(number)],
+        Refuse::Ranges => vec![
+            call(raw::SYS_MOVE_PAGES2),
+            (argument(4), BPF_JSET, raw::RANGES as u32),
+        ],
         Refuse::Advice(advice) => vec![
             call(libc::SYS_madvise),
             (argument(2), BPF_JEQ, advice as u32),

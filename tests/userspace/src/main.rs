@@ -6,11 +6,16 @@ mod filter;
 mod fixture;
 mod flags;
 mod folios;
+mod holder;
+mod migrate;
 mod mover;
 mod no_copy;
 mod other_kernels;
 mod preload;
 mod preload_exchange;
+mod preload_remote;
+mod processes;
+mod ranges;
 mod ring;
 mod room;
 mod seccomp;
@@ -39,6 +44,10 @@ fn main() -> ExitCode {
     };
     let (group, tests) = match arguments.get(1).map(String::as_str) {
         Some(group @ "crate") => (group, mover::TESTS),
+        Some(group @ "ranges") => (group, ranges::TESTS),
+        Some(group @ "gigantic-ranges") => (group, ranges::GIGANTIC_TESTS),
+        Some(group @ "processes") => (group, processes::TESTS),
+        Some(group @ "without-scan") => (group, processes::WITHOUT_SCAN_TESTS),
         Some(group @ "flags") => (group, flags::TESTS),
         Some(group @ "exchange") => (group, exchange::TESTS),
         Some(group @ "full-nodes") => (group, exchange::FULL_NODE_TESTS),
@@ -46,6 +55,8 @@ fn main() -> ExitCode {
         Some(group @ "preload-exchange") => (group, preload_exchange::TESTS),
         Some(group @ "other-kernels") => (group, other_kernels::TESTS),
         Some(group @ "mbind") => (group, bind::TESTS),
+        Some(group @ "migrate") => (group, migrate::TESTS),
+        Some(group @ "preload-remote") => (group, preload_remote::TESTS),
         Some(group @ "folios") => (group, folios::TESTS),
         Some(group @ "seccomp") => (group, seccomp::TESTS),
         Some(group @ "no-copy") => (group, no_copy::TESTS),
@@ -71,6 +82,7 @@ fn usage() -> ExitCode {
     eprintln!("       move-pages2-userspace-tests filtered PROGRAM...");
     eprintln!("  KERNEL  patched, stock or off");
     eprintln!("  GROUP   crate, flags, exchange, full-nodes, other-kernels, folios, seccomp, no-copy, gigantic, room,");
-    eprintln!("          preload, preload-exchange, mbind, async, sync-light or settings");
+    eprintln!("          ranges, gigantic-ranges, processes, without-scan,");
+    eprintln!("          preload, preload-exchange, preload-remote, mbind, migrate, async, sync-light or settings");
     ExitCode::from(2)
 }

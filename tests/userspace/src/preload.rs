@@ -35,7 +35,7 @@ pub const TESTS: &[Test] = tests![
     a_filter_that_refuses_move_pages_has_its_way,
     bad_flags_and_pids_fail_the_call,
     move_all_takes_the_capability,
-    another_process_goes_to_the_real_function,
+    one_page_of_another_process_goes_to_the_real_function,
     queries_and_empty_calls_go_to_the_real_function,
     a_lookup_in_libnumas_own_handle_is_not_redirected,
 ];
@@ -410,7 +410,7 @@ fn move_all_takes_the_capability(path: Path) {
     .join();
 }
 
-fn another_process_goes_to_the_real_function(_: Path) {
+fn one_page_of_another_process_goes_to_the_real_function(_: Path) {
     let real = agree(Path::Fallback, &[1], Ok(0), |call, memory| {
         let child = Child::idle();
         call.pid = child.pid();

@@ -11,6 +11,7 @@ pub struct Call {
     /// The thread's name and id.
     pub thread: String,
     pub entries: usize,
+    pub moved: usize,
     pub mode: usize,
     pub batch: usize,
 }
@@ -32,6 +33,16 @@ pub fn record<T>(work: impl FnOnce() -> T) -> (T, Vec<Call>) {
     (result, calls.filter(|call| call.entries > 0).collect())
 }
 
+/// The entries that the calls moved, or under `RANGES` the base pages.
+pub fn moved(calls: &[Call]) -> usize {
+    calls.iter().map(|call| call.moved).sum()
+}
+
+/// What the trace shows of `count` moves that take this `path`.
+pub fn due(path: move_pages2::Path, count: usize) -> usize {
+    usize::from(path == move_pages2::Path::MovePages2) * count
+}
+
 fn parse(line: &str) -> Call {
     let field = |name: &str| {
         let value = line
@@ -42,6 +53,7 @@ fn parse(line: &str) -> Call {
     Call {
         thread: line.split('[').next().unwrap().trim().into(),
         entries: field("entries="),
+        moved: field("moved="),
         mode: field("mode="),
         batch: field("batch="),
     }

@@ -1,19 +1,24 @@
-//! Sends libnuma's `move_pages`, `numa_move_pages` and `mbind` to `move_pages2`, through
-//! `LD_PRELOAD`.
+//! Sends libnuma's `move_pages`, `numa_move_pages`, `mbind` and `migrate_pages` to `move_pages2`,
+//! through `LD_PRELOAD`. libnuma's `numa_migrate_pages` calls the last of those by name.
 //!
-//! A request goes to the new call only if `move_pages` would accept all of it. Every other one
+//! A request goes to the new call only if the real one would accept all of it. Every other one
 //! goes to the real function untouched, so its errors are the real ones.
 //!
 //! libnuma's functions are bare system calls, which programs make inside `malloc`, in signal
-//! handlers and on small stacks. So nothing that these three reach may allocate, wait for a lock,
+//! handlers and on small stacks. So nothing that these four reach may allocate, wait for a lock,
 //! enter the loader or be a cancellation point: see [`startup`], [`scratch`] and [`sys`]. They are
 //! `C-unwind`, and hold no value with a destructor, so that an asynchronous cancellation passes
 //! through them instead of aborting the process.
 
 mod bind;
+mod feature;
 mod memory;
+mod migrate;
+mod mover;
+mod nodes;
 mod notice;
-mod present;
+mod process;
+mod remote;
 mod request;
 mod scratch;
 mod settings;
@@ -22,6 +27,7 @@ mod sys;
 
 use bind::Bind;
 use libc::{c_int, c_long, c_uint, c_ulong, c_void};
+use migrate::Migrate;
 use move_pages2::raw;
 use request::Request;
 use startup::Startup;
@@ -50,23 +56,29 @@ pub unsafe extern "C-unwind" fn move_pages(
         flags,
     };
     let (saved, startup) = (errno(), Startup::get());
+    let real = |it: Request| match startup.move_pages {
+        // SAFETY: These are the caller's own arguments, or ask for a part of what they do.
+        Some(real) => unsafe { real(it.pid, it.count, it.pages, it.nodes, it.status, it.flags) },
+        // SAFETY: As above.
+        None => unsafe {
+            raw::move_pages(it.pid, it.count, it.pages, it.nodes, it.status, it.flags)
+        },
+    };
     // SAFETY: The caller vouches for the arrays.
-    let answer = (startup.settings).and_then(|settings| unsafe { request.redirect(settings) });
+    let answer =
+        (startup.settings).and_then(|settings| unsafe { request.redirect(settings, real) });
     if answer.is_none() && request.moves() && startup.wants_exchange() {
         notice::may_evict();
     }
     set_errno(saved);
-    match (answer, startup.move_pages) {
-        (Some(Ok(unmoved)), _) => unmoved,
-        (Some(Err(errno)), _) => {
-            set_errno(errno);
-            -1
-        }
-        // SAFETY: These are the caller's own arguments.
-        (None, Some(real)) => unsafe { real(pid, count, pages, nodes, status, flags) },
-        // SAFETY: As above.
-        (None, None) => unsafe { raw::move_pages(pid, count, pages, nodes, status, flags) },
-    }
+    answer.map_or_else(|| real(request), as_in_c)
+}
+
+fn as_in_c(answer: Result<c_long, c_int>) -> c_long {
+    answer.unwrap_or_else(|errno| {
+        set_errno(errno);
+        -1
+    })
 }
 
 /// Stands in for libnuma's `numa_move_pages`.
@@ -135,4 +147,47 @@ pub unsafe extern "C-unwind" fn mbind(
     });
     set_errno(saved);
     left.map_or(0, real)
+}
+
+/// Stands in for libnuma's `migrate_pages`.
+///
+/// # Safety
+///
+/// As for that function, and no other thread may unmap the masks during the call.
+#[no_mangle]
+pub unsafe extern "C-unwind" fn migrate_pages(
+    pid: c_int,
+    max_node: c_ulong,
+    from: *const c_ulong,
+    to: *const c_ulong,
+) -> c_long {
+    let migrate = Migrate {
+        pid,
+        max_node,
+        from,
+        to,
+    };
+    let (saved, startup) = (errno(), Startup::get());
+    let real = |it: Migrate| match startup.migrate_pages {
+        // SAFETY: These are the caller's own arguments, or ask for a part of what they do.
+        Some(real) => unsafe { real(it.pid, it.max_node, it.from, it.to) },
+        // SAFETY: As above.
+        None => unsafe {
+            libc::syscall(
+                libc::SYS_migrate_pages,
+                c_long::from(it.pid),
+                it.max_node,
+                it.from,
+                it.to,
+            )
+        },
+    };
+    if startup.wants_exchange() {
+        notice::may_evict();
+    }
+    // SAFETY: The caller vouches for the masks.
+    let answer =
+        (startup.settings).and_then(|settings| unsafe { migrate.redirect(settings, real) });
+    set_errno(saved);
+    answer.map_or_else(|| real(migrate), as_in_c)
 }

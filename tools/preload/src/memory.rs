@@ -2,8 +2,8 @@
 
 use crate::sys;
 use libc::c_int;
-use move_pages2::PAGE_SIZE;
-use std::ops::Range;
+use move_pages2::{raw, PAGE_SIZE};
+use std::{ops::Range, ptr};
 
 /// The addresses of an array of at most `INT_MAX` entries.
 pub fn span<T>(array: *const T, count: usize) -> Range<usize> {
@@ -51,4 +51,17 @@ pub fn is_kernel_buffer(address: usize) -> bool {
         Err(libc::EINVAL) => grow(47) == Err(libc::EFAULT),
         result => result == Err(libc::EFAULT),
     }
+}
+
+/// Whether `move_pages` gives `-ENOENT` for anonymous pages that were never touched. On Linux 6.8
+/// it gives `-EFAULT`. The answer is also no if `mlockall` has made the test's page present.
+pub fn calls_untouched_absent() -> bool {
+    #[repr(align(4096))]
+    struct Page(#[allow(dead_code)] [u8; PAGE_SIZE]);
+    // Mutable, so that it lies in anonymous memory.
+    static mut UNTOUCHED: Page = Page([0; PAGE_SIZE]);
+    let (page, mut status) = ((&raw mut UNTOUCHED).cast(), 0);
+    // SAFETY: There is one entry, and room for its status.
+    unsafe { raw::move_pages(0, 1, &page, ptr::null(), &mut status, 0) };
+    status == -libc::ENOENT
 }

@@ -1,15 +1,16 @@
 //! One call of `move_pages`, and how `move_pages2` can answer it.
 
-use crate::memory::{is_kernel_buffer, is_readable, is_writable, overlap, span};
+use crate::memory::{self, is_kernel_buffer, is_readable, is_writable, overlap, span};
+use crate::process::{is_caller, with_pidfd};
 use crate::scratch::{self, Entries};
-use crate::{settings::Settings, sys};
+use crate::{feature, mover::Mover, nodes::Nodes, notice, remote, settings::Settings, sys};
 use libc::{c_int, c_long, c_ulong, c_void};
 use move_pages2::{raw, Flags, Mode, PAGE_SIZE};
 
-/// The most nodes that Linux can be built for.
-const MAX_NODES: usize = 1024;
-const MPOL_F_MEMS_ALLOWED: usize = 1 << 2;
+/// A shorter list of another process's pages doesn't make up for the pidfd.
+const SHORTEST_REMOTE: usize = 4;
 
+#[derive(Clone, Copy)]
 pub struct Request {
     pub pid: c_int,
     pub count: c_ulong,
@@ -30,12 +31,31 @@ impl Request {
     /// # Safety
     ///
     /// As for [`crate::move_pages`].
-    pub unsafe fn redirect(&self, settings: Settings) -> Option<Result<c_long, c_int>> {
+    pub unsafe fn redirect(
+        &self,
+        settings: Settings,
+        real: impl Fn(Self) -> c_long,
+    ) -> Option<Result<c_long, c_int>> {
         let count = usize::try_from(self.count).ok()?;
-        // SAFETY: The caller vouches for the arrays.
-        if !unsafe { self.suits(count) } {
+        // `EXCHANGE` is not given up on the word of an earlier call.
+        if !self.moves() || !settings.exchange && !feature::CALL.is_there() {
             return None;
         }
+        // SAFETY: The caller vouches for the arrays.
+        unsafe {
+            match is_caller(self.pid) {
+                true => Self { pid: 0, ..*self }.move_own(count, settings),
+                false => self.move_remote(count, settings, real),
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`crate::move_pages`].
+    unsafe fn move_own(&self, count: usize, settings: Settings) -> Option<Result<c_long, c_int>> {
+        // SAFETY: The caller vouches for the arrays.
+        unsafe { self.suits(count) }?;
         let mut flags = flags_for(self.flags)?;
         if settings.exchange {
             flags = flags | Flags::EXCHANGE;
@@ -45,33 +65,86 @@ impl Request {
         match unsafe {
             raw::move_pages2(self.count, self.pages, self.nodes, self.status, mode, batch)
         } {
-            ..=-1 => None,
+            ..=-1 => {
+                feature::CALL.doubt();
+                None
+            }
             0 => Some(Ok(0)),
             // SAFETY: The request suits, and the kernel has just written every status.
             _ => unsafe { self.translate(count, settings) },
         }
     }
 
-    /// Whether `move_pages` would accept all of the request, and it can be made a second time.
+    /// # Safety
+    ///
+    /// As for [`crate::move_pages`].
+    unsafe fn move_remote(
+        &self,
+        count: usize,
+        settings: Settings,
+        real: impl Fn(Self) -> c_long,
+    ) -> Option<Result<c_long, c_int>> {
+        if count < SHORTEST_REMOTE || !feature::RANGES.is_there() {
+            return None;
+        }
+        // SAFETY: The caller vouches for the arrays.
+        let (targets, flags) = (unsafe { self.suits(count) }?, flags_for(self.flags)?);
+        if settings.exchange {
+            notice::may_evict();
+        }
+        let answered = with_pidfd(self.pid, |pidfd| {
+            let mover = Mover::new(pidfd, settings, flags);
+            mover.may_use(&targets).then_some(())?;
+            scratch::with(|it| {
+                // SAFETY: As above.
+                Some(unsafe { remote::move_pages(self, count, mover, &mut it.ranges) })
+            })
+        });
+        let answered = answered.filter(|&answered| answered > 0)?;
+        // Only `move_pages` can tell why a page of that process is busy.
+        let settings = Settings {
+            mode: Mode::Sync,
+            exchange: false,
+            ..settings
+        };
+        // SAFETY: The request suits, and has so many statuses.
+        let result = unsafe { self.translate(answered, settings) }?;
+        Some(result.and_then(|unmoved| match count - answered {
+            0 => Ok(unmoved),
+            _ => Ok(unmoved + sys::result(real(self.without_first(answered)))?),
+        }))
+    }
+
+    fn without_first(&self, entries: usize) -> Self {
+        Self {
+            count: self.count - entries as c_ulong,
+            pages: self.pages.wrapping_add(entries),
+            nodes: self.nodes.wrapping_add(entries),
+            status: self.status.wrapping_add(entries),
+            ..*self
+        }
+    }
+
+    /// The request's targets, if `move_pages` would accept all of it, and it can be made a second
+    /// time.
     ///
     /// # Safety
     ///
     /// As for [`crate::move_pages`].
-    unsafe fn suits(&self, count: usize) -> bool {
+    unsafe fn suits(&self, count: usize) -> Option<Nodes> {
         // A null `nodes` is a query, and to number 462 any address below 4096 means `mseal`.
         let plain = (1..=c_int::MAX as usize).contains(&count)
             && self.nodes as usize >= PAGE_SIZE
-            && self.flags & !(raw::MPOL_MF_MOVE | raw::MPOL_MF_MOVE_ALL) == 0
-            && is_caller(self.pid);
-        if !plain {
-            return false;
-        }
+            && self.flags & !(raw::MPOL_MF_MOVE | raw::MPOL_MF_MOVE_ALL) == 0;
+        plain.then_some(())?;
         let status = span(self.status, count);
         let inputs = [span(self.pages, count), span(self.nodes, count)];
-        inputs.iter().all(|input| !overlap(input, &status) && is_readable(input))
-            // SAFETY: It is readable.
-            && unsafe { are_allowed(self.nodes, count) }
-            && is_writable(&status)
+        let is_sound = |input| !overlap(input, &status) && is_readable(input);
+        (inputs.iter().all(is_sound) && is_writable(&status)).then_some(())?;
+        // SAFETY: It is readable.
+        let targets = Nodes::collect(unsafe { entries(self.nodes, count) })?;
+        // `move_pages` stops at the first that isn't allowed.
+        targets.are_allowed().then_some(targets)
     }
 
     /// `move_pages` fails at a full node. Otherwise it counts the pages that it took hold of and
@@ -108,8 +181,16 @@ impl Request {
         if let Some(errno) = error {
             return Some(Err(errno));
         }
-        if has_absent {
-            // On Linux 6.8, that is what `move_pages` calls an anonymous page that was never touched.
+        let retry = |again: &mut Entries| sys::result(again.move_pages(self.pid, self.flags));
+        let mut unmoved = 0;
+        if has_absent && self.pid != 0 {
+            // `RANGES` doesn't say why there was no page. A query would differ on a device's mapping.
+            // SAFETY: The caller vouches for the request.
+            match unsafe { self.ask_again(count, libc::ENOENT, retry, |_| true) }? {
+                Ok(count) => unmoved = count,
+                error => return Some(error),
+            }
+        } else if has_absent && !memory::calls_untouched_absent() {
             let is_bad = |found| found == -libc::EFAULT;
             let query = |absent: &mut Entries| {
                 absent.query();
@@ -122,7 +203,7 @@ impl Request {
             }
         }
         if !has_busy {
-            return Some(Ok(0));
+            return Some(Ok(unmoved));
         }
         if settings.mode != Mode::Sync || settings.exchange {
             // SAFETY: As above.
@@ -131,10 +212,6 @@ impl Request {
             return Some(Ok(counted.count() as c_long));
         }
         // `move_pages` itself counts them. It may wait for them.
-        let retry = |busy: &mut Entries| match busy.move_pages(self.flags) {
-            ..=-1 => Err(sys::errno()),
-            unmoved => Ok(unmoved),
-        };
         // SAFETY: As above.
         unsafe { self.ask_again(count, libc::EBUSY, retry, |_| true) }
     }
@@ -160,7 +237,7 @@ impl Request {
             loop {
                 again.clear();
                 again.extend(rest.clone().map(|entry| (entry.page, entry.node)));
-                if again.pages().is_empty() {
+                if again.is_empty() {
                     return Some(Ok(sum));
                 }
                 let result = call(again);
@@ -188,54 +265,38 @@ impl Request {
     ) -> impl Iterator<Item = Entry> + Clone + '_ {
         // SAFETY: The entry lies in the caller's arrays.
         (0..count).filter_map(move |i| unsafe {
-            let status = self.status.add(i);
-            (status.read_unaligned() == -errno).then(|| Entry {
-                page: self.pages.add(i).read_unaligned() as usize,
-                node: self.nodes.add(i).read_unaligned(),
-                status,
-            })
+            (self.status.add(i).read_unaligned() == -errno).then(|| self.entry(i))
         })
+    }
+
+    /// # Safety
+    ///
+    /// The request must suit, and have that entry.
+    pub unsafe fn entry(&self, index: usize) -> Entry {
+        // SAFETY: The entry lies in the caller's arrays.
+        unsafe {
+            Entry {
+                page: self.pages.add(index).read_unaligned() as usize,
+                node: self.nodes.add(index).read_unaligned(),
+                status: self.status.add(index),
+            }
+        }
     }
 }
 
-struct Entry {
-    page: usize,
-    node: c_int,
+pub struct Entry {
+    pub page: usize,
+    pub node: c_int,
     status: *mut c_int,
 }
 
 /// What stands for the `MPOL_MF_*` flags. `None` if they take a capability that the thread lacks:
 /// `move_pages2` would move its pools even so, where the real function fails.
-pub fn flags_for(flags: c_int) -> Option<Flags> {
+fn flags_for(flags: c_int) -> Option<Flags> {
     match flags & raw::MPOL_MF_MOVE_ALL {
         0 => Some(Flags::NONE),
         _ => raw::may_move_all().then_some(Flags::SHARED),
     }
-}
-
-fn is_caller(pid: c_int) -> bool {
-    // SAFETY: Neither call has preconditions.
-    let is = |id| unsafe { sys::call(id, []) } == Ok(pid as usize);
-    pid == 0 || is(libc::SYS_getpid) || is(libc::SYS_gettid)
-}
-
-/// Whether every node has memory and is in the cpuset. `move_pages` stops at the first that isn't.
-///
-/// # Safety
-///
-/// `nodes` must be readable for `count` entries.
-unsafe fn are_allowed(nodes: *const c_int, count: usize) -> bool {
-    let mut mask = [0u64; MAX_NODES / 64];
-    let arguments = [0, &raw mut mask as usize, MAX_NODES, 0, MPOL_F_MEMS_ALLOWED];
-    // SAFETY: The kernel writes no more than `MAX_NODES` bits.
-    let result = unsafe { sys::call(libc::SYS_get_mempolicy, arguments) };
-    let allowed = |node: c_int| {
-        let node = node as usize;
-        mask.get(node / 64)
-            .is_some_and(|word| (word >> (node % 64)) & 1 == 1)
-    };
-    // SAFETY: The caller vouches for the array.
-    result.is_ok() && unsafe { entries(nodes, count) }.all(allowed)
 }
 
 /// Not a slice, because the kernel accepts misaligned arrays.

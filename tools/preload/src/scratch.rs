@@ -9,7 +9,7 @@ use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// The most entries in one request.
-pub const ENTRIES: usize = 8192;
+const ENTRIES: usize = 8192;
 /// How many calls can have arrays at once. An unused slot takes only address space.
 const SLOTS: usize = 8;
 
@@ -37,46 +37,36 @@ impl Entries {
         }
     }
 
-    pub fn pages(&self) -> &[*mut c_void] {
-        &self.pages[..self.len]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
     }
 
     pub fn status(&self) -> &[c_int] {
         &self.status[..self.len]
     }
 
-    /// Sets each status to where the page is, and returns whether that worked.
-    pub fn query(&mut self) -> bool {
-        self.stock(ptr::null(), 0) == 0
+    /// Sets each status to where the caller's page is.
+    pub fn query(&mut self) {
+        self.stock(0, ptr::null(), 0);
     }
 
     /// Returns the system call's result.
-    pub fn move_pages(&mut self, flags: c_int) -> c_long {
-        self.stock(self.nodes.as_ptr(), flags)
+    pub fn move_pages(&mut self, pid: c_int, flags: c_int) -> c_long {
+        self.stock(pid, self.nodes.as_ptr(), flags)
     }
 
-    fn stock(&mut self, nodes: *const c_int, flags: c_int) -> c_long {
+    fn stock(&mut self, pid: c_int, nodes: *const c_int, flags: c_int) -> c_long {
         let (count, status) = (self.len as c_ulong, self.status.as_mut_ptr());
         // SAFETY: `status` has room for every entry.
-        unsafe { raw::move_pages(0, count, self.pages.as_ptr(), nodes, status, flags) }
-    }
-
-    /// Returns the system call's result.
-    ///
-    /// # Safety
-    ///
-    /// The mode must be one that copies.
-    pub unsafe fn move_pages2(&mut self, mode: c_int, batch: c_int) -> c_long {
-        let (count, status) = (self.len as c_ulong, self.status.as_mut_ptr());
-        let (pages, nodes) = (self.pages.as_ptr(), self.nodes.as_ptr());
-        // SAFETY: `status` has room for every entry, `nodes` is not null, and the mode copies.
-        unsafe { raw::move_pages2(count, pages, nodes, status, mode, batch) }
+        unsafe { raw::move_pages(pid, count, self.pages.as_ptr(), nodes, status, flags) }
     }
 }
 
+/// Their flags stay 0.
+pub type Ranges = [raw::Range; 1024];
+
 pub struct Scratch {
-    /// Room for the answers of `PAGEMAP_SCAN`.
-    pub runs: crate::present::Runs,
+    pub ranges: Ranges,
     pub entries: Entries,
 }
 

@@ -1,10 +1,9 @@
 //! The mode, the batch size and the flags, from the environment.
 
-use crate::notice;
+use crate::{feature, notice};
 use libc::c_int;
 use move_pages2::{Flags, Mode, BATCH_MAX};
 use std::num::IntErrorKind;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{ffi::CStr, fmt::Display};
 
 #[derive(Clone, Copy)]
@@ -12,8 +11,8 @@ pub struct Settings {
     /// Never the mode that discards: an unchanged program expects its bytes to stay.
     pub mode: Mode,
     pub batch: c_int,
-    live: bool,
-    /// For `move_pages` alone: `mbind` sends pages one way, and leaves some to the real function.
+    pub live: bool,
+    /// Only for a list of the caller's pages. The other requests leave some to the real function.
     pub exchange: bool,
 }
 
@@ -34,20 +33,11 @@ impl Settings {
 
     /// The call's `mode` argument. `LIVE` is only a hint, so a kernel that lacks it does without.
     pub fn mode_with(self, flags: Flags) -> c_int {
-        match self.live && has_live() {
+        match self.live && feature::LIVE.is_there() {
             true => self.mode as c_int | (flags | Flags::LIVE).bits(),
             false => self.mode as c_int | flags.bits(),
         }
     }
-}
-
-/// Not asked at the start: a program that moves no page may have a filter that kills it for asking.
-fn has_live() -> bool {
-    static FOUND: AtomicBool = AtomicBool::new(false);
-    if !FOUND.load(Relaxed) && Flags::LIVE.is_supported() {
-        FOUND.store(true, Relaxed);
-    }
-    FOUND.load(Relaxed)
 }
 
 /// An unset or empty variable has the default value.

@@ -16,6 +16,8 @@ type MovePages = unsafe extern "C" fn(
 type Mbind =
     unsafe extern "C" fn(*mut c_void, c_ulong, c_int, *const c_ulong, c_ulong, c_uint) -> c_long;
 
+type MigratePages = unsafe extern "C" fn(c_int, c_ulong, *const c_ulong, *const c_ulong) -> c_long;
+
 #[derive(Clone, Copy, Default)]
 pub struct Startup {
     /// `None` switches the library off.
@@ -23,6 +25,7 @@ pub struct Startup {
     /// The functions that this library hides. Without them, it makes the system calls itself.
     pub move_pages: Option<MovePages>,
     pub mbind: Option<Mbind>,
+    pub migrate_pages: Option<MigratePages>,
 }
 
 static STARTUP: OnceLock<Startup> = OnceLock::new();
@@ -52,6 +55,10 @@ extern "C" fn start() {
         },
         // SAFETY: As above.
         mbind: unsafe { mem::transmute::<*mut c_void, Option<Mbind>>(hidden(c"mbind")) },
+        // SAFETY: As above.
+        migrate_pages: unsafe {
+            mem::transmute::<*mut c_void, Option<MigratePages>>(hidden(c"migrate_pages"))
+        },
     });
     sys::set_errno(saved);
 }

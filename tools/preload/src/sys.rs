@@ -13,9 +13,15 @@ use libc::{c_int, c_long};
 pub unsafe fn call<const N: usize>(number: c_long, arguments: [usize; N]) -> Result<usize, c_int> {
     let nth = |n: usize| arguments.get(n).copied().unwrap_or(0);
     // SAFETY: The caller vouches for the call.
-    match unsafe { libc::syscall(number, nth(0), nth(1), nth(2), nth(3), nth(4), nth(5)) } {
+    let value = unsafe { libc::syscall(number, nth(0), nth(1), nth(2), nth(3), nth(4), nth(5)) };
+    result(value).map(|value| value as usize)
+}
+
+/// The value that a call has just returned, or its errno.
+pub fn result(value: c_long) -> Result<c_long, c_int> {
+    match value {
         -1 => Err(errno()),
-        result => Ok(result as usize),
+        _ => Ok(value),
     }
 }
 
