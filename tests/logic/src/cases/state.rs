@@ -54,3 +54,17 @@ fn attempts_keep_the_setbacks_and_setbacks_open_the_entry() {
     }
     explore(State::FRESH, [false; 4]);
 }
+
+#[test]
+fn the_mark_of_a_page_in_place_stays_out_of_its_status() {
+    for node in [0, 1, 1023] {
+        let (found, moved) = (State::in_place(node), State(node));
+        assert_eq!(kinds(found), ["placed"]);
+        assert_eq!((found.was_in_place(), found.has_moved()), (true, false));
+        assert_eq!((moved.was_in_place(), moved.has_moved()), (false, true));
+        assert_eq!((found.status(), moved.status()), (node, node));
+    }
+    let failed = State::failed(EBUSY);
+    assert_eq!((failed.was_in_place(), failed.has_moved()), (false, false));
+    assert_eq!(failed.status(), EBUSY.to_errno());
+}
