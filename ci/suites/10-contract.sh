@@ -2,16 +2,19 @@
 # SPDX-License-Identifier: GPL-2.0
 # The contract's tests. 59-contract-debug.sh repeats those that need another machine.
 #
-#   10-contract.sh [all|other_machines [fast|generic]]
+#   10-contract.sh [quick|all|other_machines [fast|generic]]
 #
-# The second word says whether $IMAGE has the fast paths.
+# The default, quick, leaves out the slow group. The second word says whether $IMAGE has the fast paths.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"
 
 tests=$(printf '%q ' "$BIN/move-pages2-tests" --build "${2:-fast}")
 status=0
-[ "${1:-}" = other_machines ] || TOPOLOGY=tiered ci/guest.sh "$tests" || status=1
+case ${1:-quick} in
+quick) TOPOLOGY=tiered ci/guest.sh "$tests" || status=1 ;;
+all) TOPOLOGY=tiered ci/guest.sh "$tests --group core --group slow" || status=1 ;;
+esac
 # KASAN's shadow of the first 2 GiB, an eighth of that, lies on node 0.
 TOPOLOGY=sparse NODE_MB=512 ci/guest.sh "$tests --group memoryless" || status=1
 # Firmware and the initrd leave no whole gibibyte free below 4 GiB.

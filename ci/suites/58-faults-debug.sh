@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# The contract's tests that inject faults, which takes the debug kernel.
+# The contract's tests that inject faults or need a security module, which takes the debug kernel.
 
 # shellcheck source=ci/lib.sh
 . "$(dirname "$0")/../lib.sh"

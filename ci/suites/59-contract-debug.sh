@@ -8,6 +8,6 @@
 tests=$(printf %q "$BIN/move-pages2-tests")
 export IMAGE=$DEBUG_IMAGE TIMEOUT=3600
 status=0
-TOPOLOGY=tiered ci/guest.sh "$tests" || status=1
+TOPOLOGY=tiered ci/guest.sh "$tests --group core --group slow" || status=1
 ci/suites/10-contract.sh other_machines || status=1
 exit $status

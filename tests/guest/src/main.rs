@@ -22,6 +22,7 @@ builds:
 
 groups:
   core             the default; needs TOPOLOGY=tiered
+  slow             needs TOPOLOGY=tiered
   fault-injection  needs TOPOLOGY=tiered and the debug kernel
   gigantic         needs TOPOLOGY=sockets NODE_MB=4352 APPEND='hugepagesz=1G hugepages=0:1,1:1'
   gigantic-tiers   needs TOPOLOGY=tiered NODE_MB=2048 APPEND='hugepagesz=1G hugepages=1:1,2:1,3:1'

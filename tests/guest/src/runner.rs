@@ -35,6 +35,8 @@ const SETTINGS: [&str; 8] = [
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Group {
     Core,
+    /// Those for the same machine that `make test` has no time for.
+    Slow,
     FaultInjection,
     Gigantic,
     GiganticTiers,
@@ -49,6 +51,7 @@ impl FromStr for Group {
     fn from_str(name: &str) -> Result<Self, String> {
         match name {
             "core" => Ok(Self::Core),
+            "slow" => Ok(Self::Slow),
             "fault-injection" => Ok(Self::FaultInjection),
             "gigantic" => Ok(Self::Gigantic),
             "gigantic-tiers" => Ok(Self::GiganticTiers),
@@ -72,7 +75,9 @@ impl Group {
             fs::read_to_string(free).is_ok_and(|pages| pages == "1\n")
         };
         let lacking = match self {
-            Self::Core | Self::FaultInjection | Self::ReadWatching if !tiered => "TOPOLOGY=tiered",
+            Self::Core | Self::Slow | Self::FaultInjection | Self::ReadWatching if !tiered => {
+                "TOPOLOGY=tiered"
+            }
             Self::FaultInjection if !Path::new("/proc/self/fail-nth").exists() => {
                 "the debug kernel"
             }

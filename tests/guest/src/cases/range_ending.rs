@@ -21,12 +21,14 @@ use crate::rig::userfault::Trap;
 use crate::rig::users::{set_thread_ids, NOBODY};
 use crate::rig::{BATCH_MAX, FAR, HOME, NEAR, PEER, ROUND};
 
-tests!(Core: [
-    exit_while_the_call_reads_its_ranges,
-    exec_while_the_call_reads_its_ranges,
-    exit_of_the_leader_is_noticed_within_one_batch,
-    exec_is_noticed_within_one_batch,
-]);
+tests!(
+    Core: [
+        exit_while_the_call_reads_its_ranges,
+        exec_while_the_call_reads_its_ranges,
+        exec_is_noticed_within_one_batch,
+    ],
+    Slow: [exit_of_the_leader_is_noticed_within_one_batch],
+);
 
 /// The largest batch in another process.
 const BATCH: usize = 512;

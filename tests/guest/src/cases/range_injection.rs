@@ -87,12 +87,13 @@ fn own_ranges() {
 }
 
 fn another_process() {
-    let target = Target::start(|| ());
+    // A shorter request needs no working memory.
+    let target = Target::with(Region::untouched(70), || (), Region::assert_intact);
     sweep(|injector, nth| {
         let result = fail(
             injector,
             nth,
-            &target.call(FAR).batch(3).stage(),
+            &target.call(FAR).batch(32).stage(),
             target.audit(),
         );
         assert_among(

@@ -25,14 +25,13 @@ tests!(
         base_pages,
         large_folios_stay_whole,
         system_v_segments,
-        files_on_disk,
         merged_pages,
         mlocked_pages_stay_locked,
-        swapped_pages_count_nowhere,
         holes_and_the_zero_page_count_nowhere,
         mappings_that_cannot_migrate_count_nowhere,
         inaccessible_pages_move,
     ],
+    Slow: [files_on_disk, swapped_pages_count_nowhere],
     Gigantic: [gigantic_page],
 );
 

@@ -23,16 +23,18 @@ use crate::rig::threads::{beside, Seat, Watched};
 use crate::rig::victim::sleeps_in_the_call;
 use crate::rig::{hugetlb_pools, outsider, FAR, HOME, NEAR, PEER};
 
-tests!(Core: [
-    pinned_pages_are_ebusy,
-    shared_pages_need_the_flag,
-    any_other_cause_is_reported_before_eacces,
-    full_target_is_enomem,
-    special_page_fails_as_in_an_array,
-    isolated_page_is_ebusy,
-    mode_says_whether_a_range_waits,
-    pages_that_another_task_migrates_are_counted,
-]);
+tests!(
+    Core: [
+        pinned_pages_are_ebusy,
+        shared_pages_need_the_flag,
+        any_other_cause_is_reported_before_eacces,
+        full_target_is_enomem,
+        special_page_fails_as_in_an_array,
+        isolated_page_is_ebusy,
+        pages_that_another_task_migrates_are_counted,
+    ],
+    Slow: [mode_says_whether_a_range_waits],
+);
 
 fn pinned_pages_are_ebusy() {
     let _pools = hugetlb_pools(3);

@@ -18,17 +18,18 @@ use crate::rig::ranges::{all, bytes, dry, only_from, part, Call};
 use crate::rig::region::{tmpfs_file, Kind, Region};
 use crate::rig::{hugetlb_pools, FAR, HOME, NEAR, ROUND, SUBPAGES};
 
-tests!(Core: [
-    absent_pages_count_as_moved,
-    huge_pages_are_allocated_on_their_targets,
-    no_huge_page_lies_across_two_targets,
-    files_and_swap_are_read,
-    what_no_fault_can_give_counts_nowhere,
-    mapping_past_the_end_of_its_file,
-    from_and_dry_runs_populate_nothing,
-    limit_holds_for_absent_pages,
-    full_target_is_enomem,
-]);
+tests!(
+    Core: [
+        absent_pages_count_as_moved,
+        huge_pages_are_allocated_on_their_targets,
+        no_huge_page_lies_across_two_targets,
+        what_no_fault_can_give_counts_nowhere,
+        from_and_dry_runs_populate_nothing,
+        limit_holds_for_absent_pages,
+        full_target_is_enomem,
+    ],
+    Slow: [files_and_swap_are_read, mapping_past_the_end_of_its_file],
+);
 
 const MODE: i32 = SYNC | POPULATE;
 

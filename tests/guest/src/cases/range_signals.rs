@@ -20,15 +20,17 @@ use crate::rig::userfault::Trap;
 use crate::rig::victim::Victim;
 use crate::rig::{FAR, HOME, NEAR, ROUND, SUBPAGES, WINDOW};
 
-tests!(Core: [
-    handled_signal_ends_the_call_within_a_round,
-    round_of_huge_pages_is_short,
-    call_with_a_signal_pending_makes_progress,
-    blocked_signal_ends_nothing,
-    stop_ends_the_call,
-    freeze_ends_the_call,
-    fatal_signal_loses_no_page,
-]);
+tests!(
+    Core: [
+        handled_signal_ends_the_call_within_a_round,
+        call_with_a_signal_pending_makes_progress,
+        blocked_signal_ends_nothing,
+        stop_ends_the_call,
+        freeze_ends_the_call,
+        fatal_signal_loses_no_page,
+    ],
+    Slow: [round_of_huge_pages_is_short],
+);
 
 const PAGES: usize = ROUND + 600;
 

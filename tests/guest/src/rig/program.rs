@@ -17,7 +17,8 @@ impl Program {
     pub const SETUID_ROOT: u32 = 0o4755;
 
     pub fn with_mode(mode: u32) -> Self {
-        let path = format!("/dev/shm/sleep-{}", std::process::id());
+        // Distros mount /tmp and /dev/shm with `nosuid`.
+        let path = format!("/var/tmp/sleep-{}", std::process::id());
         fs::copy("/bin/sleep", &path).unwrap();
         fs::set_permissions(&path, Permissions::from_mode(mode)).unwrap();
         Self(path)
