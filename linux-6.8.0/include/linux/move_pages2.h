@@ -7,7 +7,8 @@
 
 /*
  * The arguments of the system call, unchecked. With MOVE_PAGES2_RANGES, @pages is the
- * ranges, @nodes and @status are the options and their size, and those give the @limit.
+ * ranges, @nodes and @status are the options and their size, and those give the @limit,
+ * which is then not 0.
  */
 struct move_pages2_args {
 	size_t count;

@@ -128,7 +128,7 @@ fn run_ranges<'a>(
     tally: &mut Tally,
 ) -> Result {
     let held = Held::new(arena, task, permit, request.space, args, request.long_round)?;
-    request.fit_ranges(held.most_entries());
+    request.fit_ranges(held.most_entries(), args.limit);
     let round = &mut Round::new(arena, task, request.round_len)?;
     let ranges = &mut Ranges::new(arena, task, request, args, held)?;
     pipeline::run(arena, task, permit, request, ranges, round, tally)

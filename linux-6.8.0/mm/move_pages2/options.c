@@ -33,7 +33,7 @@ struct task_struct *move_pages2_take_options(struct move_pages2_args *args)
 
 	if (err)
 		return ERR_PTR(err);
-	args->limit = options.limit;
+	args->limit = options.limit ?: SIZE_MAX;
 
 	/* Only some kernels give other negative numbers a meaning. */
 	if (options.pidfd < 0)

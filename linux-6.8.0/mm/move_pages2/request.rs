@@ -108,11 +108,12 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// Sizes the rounds for ranges that make at most so many `entries`. A round that is full may
-    /// still take the rest of a page table.
+    /// Sizes the rounds for ranges that make at most so many `entries`. A round that is full, or has
+    /// reached the `limit`, may still take the rest of a page table.
     #[inline]
-    pub(crate) fn fit_ranges(&mut self, entries: usize) {
-        self.round_len = (self.long_round.saturating_add(TABLE_PAGES)).min(entries.max(1));
+    pub(crate) fn fit_ranges(&mut self, entries: usize, limit: usize) {
+        let full = self.long_round.min(limit);
+        self.round_len = full.saturating_add(TABLE_PAGES).min(entries.max(1));
     }
 
     /// Returns whether the mode lets the call wait for a folio.

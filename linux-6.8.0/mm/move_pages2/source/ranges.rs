@@ -52,10 +52,7 @@ impl<'a> Ranges<'a> {
             cuts: Cuts::of(task, request, &held)?,
             held,
             listed: arena.vec(task, request.round_len)?,
-            allowance: match args.limit {
-                0 => usize::MAX,
-                limit => limit,
-            },
+            allowance: args.limit,
             options: args.nodes..args.nodes.saturating_add(args.status),
         })
     }
