@@ -236,7 +236,13 @@ patched_services() {
 	services patched "${everything[@]}"
 	check "move names a seccomp filter" exits 9 'seccomp must allow move_pages' \
 		"$BIN/move-pages2-userspace-tests" filtered "$cli" move $$ --to 2
-	switched_off move
+	echo 0 >/proc/sys/vm/move_pages2_enabled
+	check "move does without the call" moves_without_the_call
+}
+
+moves_without_the_call() {
+	exits 0 "Linux's own move_pages: move_pages2 is switched off" "$cli" move $$ --to 3 --flags shared
+	grep ' heap ' /proc/$$/numa_maps | grep ' N3='
 }
 
 switched_off() {

@@ -13,11 +13,12 @@ pub const TESTS: &[Test] = tests![
 
 pub const REFUSAL_TESTS: &[Test] = tests![a_kernel_without_tracking_is_named];
 
+/// The pages start on node 2, because Linux doesn't track the last frames of the last node.
 fn only_pages_that_were_not_touched_move(_: &str) {
-    let _pool = Pool::new(3, 1);
+    let _pool = Pool::new(2, 1);
     let mut service = Service::start();
-    let [small, shared, thp] = [Small, Shared, Thp].map(|kind| service.map(kind, 4, 3));
-    let hugetlb = service.map(Hugetlb, 2, 3);
+    let [small, shared, thp] = [Small, Shared, Thp].map(|kind| service.map(kind, 4, 2));
+    let hugetlb = service.map(Hugetlb, 2, 2);
     // One page that is used keeps its whole huge page.
     let used = [
         small.part(MIB, MIB / 4),
@@ -29,17 +30,17 @@ fn only_pages_that_were_not_touched_move(_: &str) {
     }
     // This empties the LRU caches, whose pages take no mark.
     knob::write("/proc/sys/vm/drop_caches", 1);
-    let line = || cli!("move {service} --from 3 --to 2 --idle 3");
+    let line = || cli!("move {service} --from 2 --to 3 --idle 3");
     let words = ["Would move 9.5 MiB", "left by --idle: 4.5 MiB"];
     line().arg("--dry-run").says(0, &words);
-    small.assert_on(3);
+    small.assert_on(2);
     let report = line().json(0);
     assert!(warns(&report, "idle_hugetlb"));
     assert_eq!(report["active_bytes"], 9 * MIB / 2);
     assert_eq!(report["moved_bytes"], 19 * MIB / 2);
-    assert_eq!(small.on(2) + shared.on(2) + thp.on(2), 19 * MIB / 2);
+    assert_eq!(small.on(3) + shared.on(3) + thp.on(3), 19 * MIB / 2);
     for region in [used[0], used[1], thp.part(2 * MIB, 2 * MIB), hugetlb] {
-        region.assert_on(3);
+        region.assert_on(2);
     }
     service.assert_intact();
 }

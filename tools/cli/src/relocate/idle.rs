@@ -60,11 +60,12 @@ impl Tracker {
         Ok(())
     }
 
-    /// Marks the watched frames. One past the end of memory, as a device's, takes no mark.
+    /// Marks the watched frames. Linux cuts the last word of memory short, in writing and in
+    /// reading, and refuses those past it, such as a device's. Their frames count as used.
     pub fn mark(&self) -> Result<(), Failure> {
         for (index, word) in &self.words {
             crate::interrupt::check()?;
-            match self.bitmap.write_all_at(&word.to_ne_bytes(), index * 8) {
+            match self.bitmap.write_at(&word.to_ne_bytes(), index * 8) {
                 Err(error) if error.raw_os_error() != Some(libc::ENXIO) => return Err(error.into()),
                 _ => {}
             }
