@@ -138,6 +138,6 @@ impl Reason {
 }
 
 fn is_special(mapping: &Mapping) -> bool {
-    const NAMES: [&str; 4] = ["anon_inode:", "socket:", "/secretmem", "[vdso]"];
+    const NAMES: [&str; 5] = ["anon_inode:", "socket:", "/secretmem", "[vdso]", "[vvar"];
     NAMES.iter().any(|name| mapping.name.starts_with(name))
 }
