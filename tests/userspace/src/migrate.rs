@@ -252,7 +252,7 @@ fn errors_are_the_real_ones(_: Path) {
     const KTHREADD: c_int = 2;
     let (holder, masks) = (plain(4), [[2], [1]].map(|node| NodeMask::of(&node)));
     let (pid, [from, to]) = (holder.child.pid(), masks.each_ref().map(NodeMask::as_ptr));
-    let (bad, none) = (8 as *const c_ulong, ptr::null());
+    let (bad, none) = (ptr::dangling(), ptr::null());
     let both = |pid, bits, masks| [false, true].map(|libnuma| raw_call(pid, bits, masks, libnuma));
     for (pid, bits, masks, answer) in [
         (c_int::MAX, 65, [from, to], Err(ESRCH)),

@@ -140,10 +140,8 @@ fn random_lists_agree(path: Path) {
 
 fn discard(page: *mut c_void, count: usize) {
     // SAFETY: The callers hold no reference to the pages.
-    assert_eq!(
-        unsafe { libc::madvise(page, count * PAGE_SIZE, libc::MADV_DONTNEED) },
-        0
-    );
+    let result = unsafe { libc::madvise(page, count * PAGE_SIZE, libc::MADV_DONTNEED) };
+    assert_eq!(result, 0);
 }
 
 fn pages_that_are_not_there_get_the_real_statuses(path: Path) {

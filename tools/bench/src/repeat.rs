@@ -31,6 +31,16 @@ enum Which {
 }
 
 #[derive(Args)]
+struct Setup {
+    #[command(flatten)]
+    input: Input,
+    #[command(flatten)]
+    tuning: Tuning,
+    #[command(flatten)]
+    placement: Placement,
+}
+
+#[derive(Args)]
 pub struct Options {
     #[arg(value_enum)]
     shape: Shape,
@@ -43,11 +53,7 @@ pub struct Options {
     #[arg(long, conflicts_with = "times")]
     locks: bool,
     #[command(flatten)]
-    input: Input,
-    #[command(flatten)]
-    tuning: Tuning,
-    #[command(flatten)]
-    placement: Placement,
+    setup: Setup,
 }
 
 #[derive(Args)]
@@ -60,17 +66,13 @@ pub struct RangeOptions {
     #[arg(long, default_value_t = 3, value_parser = positive())]
     times: u32,
     #[command(flatten)]
-    input: Input,
-    #[command(flatten)]
-    tuning: Tuning,
-    #[command(flatten)]
-    placement: Placement,
+    setup: Setup,
 }
 
 pub fn run_ranges(options: &RangeOptions) -> Result<()> {
-    let &RangeOptions { shape, side, .. } = options;
-    let rig = Rig::new(&options.placement)?;
-    let bench = Bench::new(options.input, options.tuning, &rig, None)?;
+    let (shape, side, setup) = (options.shape, options.side, &options.setup);
+    let rig = Rig::new(&setup.placement)?;
+    let bench = Bench::new(setup.input, setup.tuning, &rig, None)?;
     bench.check(shape, side)?;
     bench.run(shape, side)?;
     let samples = (0..options.times)
@@ -86,21 +88,22 @@ pub fn run_ranges(options: &RangeOptions) -> Result<()> {
 }
 
 pub fn run(options: &Options) -> Result<()> {
+    let setup = &options.setup;
     let call = match options.call {
         Which::MovePages => Call::MovePages,
-        Which::MovePages2 => options.tuning.call(),
-        Which::NoCopy => options.tuning.no_copy(),
-        Which::Live => options.tuning.live(),
-        Which::Exchange | Which::ExchangeFull => options.tuning.exchange()?,
+        Which::MovePages2 => setup.tuning.call(),
+        Which::NoCopy => setup.tuning.no_copy(),
+        Which::Live => setup.tuning.live(),
+        Which::Exchange | Which::ExchangeFull => setup.tuning.exchange()?,
     };
     if call != Call::MovePages {
         check_call()?;
     }
-    let rig = Rig::new(&options.placement)?;
+    let rig = Rig::new(&setup.placement)?;
     pin_thread(rig.cpu)?;
     let stage = match options.call {
-        Which::ExchangeFull => Stage::on_full_tiers(options.shape, options.input, &rig),
-        _ => Stage::new(options.shape, options.input, &rig),
+        Which::ExchangeFull => Stage::on_full_tiers(options.shape, setup.input, &rig),
+        _ => Stage::new(options.shape, setup.input, &rig),
     }?;
     if options.locks {
         return count_locks(options.shape, &stage, call);
@@ -108,7 +111,7 @@ pub fn run(options: &Options) -> Result<()> {
     let samples = (0..options.times)
         .map(|_| trial::run(&stage, call))
         .collect::<Result<Vec<_>>>()?;
-    let mode = match (options.call, options.tuning.mode) {
+    let mode = match (options.call, setup.tuning.mode) {
         (Which::MovePages | Which::NoCopy, _) | (_, Mode::Async) => String::new(),
         (_, mode) => format!(" {mode}"),
     };

@@ -113,7 +113,9 @@ impl Tenant {
         }
         drop(far_end);
         let (mut child, mut start) = (Child { pid, line }, [0; size_of::<usize>()]);
-        child.line.read_exact(&mut start).map_err(failed)?;
+        // The child has said why.
+        let gave_up = |_| io::Error::other("the process that was to hold the pages has ended");
+        child.line.read_exact(&mut start).map_err(gave_up)?;
         Ok(Self {
             layout,
             start: usize::from_ne_bytes(start),
