@@ -1,8 +1,9 @@
 //! Holds a call with ranges against its reference, and against where the pages really are.
 //!
 //! Each page that a range names has one due count, but where the contract leaves a choice: if an
-//! earlier range has moved its large folio, or the page itself under `EXCHANGE`, and if that may
-//! change what `FROM` or a dry run sees. A range's counts must then lie between those of the choices.
+//! earlier range has moved its large folio, or the page itself under `EXCHANGE` or `POPULATE`, and
+//! if that may change what `FROM` or a dry run sees. A range's counts must then lie between those of
+//! the choices.
 
 use super::meaning::{place, Entry, Meaning, Part, Places};
 use super::reference::{Due, Reference};
@@ -187,7 +188,9 @@ impl Judge {
         let is_last = later.of_page & others == 0 && !(goes_whole && later.of_folio & others != 0);
         let real = (is_last && !entry.is_optional).then_some(found == node);
         let due = (!self.adrift[page]).then_some(status == node);
-        let may_be_outvoted = self.divided[page] && !meaning.fits_one_round();
+        // A limit can end a round too, and a hugetlb page stays where the round before has put it.
+        let is_paced = kind == Kind::Hugetlb && meaning.call.terms.limit > 0;
+        let may_be_outvoted = self.divided[page] && (is_paced || !meaning.fits_one_round());
         let fault = match (real, due) {
             (Some(real), Some(due)) if real != due => "statuses differ",
             (Some(false), _) if is_free(meaning, page) && !may_be_outvoted => {
@@ -230,8 +233,8 @@ impl Judge {
                 may_fail,
                 entry.is_optional,
             ]);
-            let may_count_again =
-                meaning.call.has(call::EXCHANGE) || meaning.pages[entry.page].folio.len() > 1;
+            let may_count_again = meaning.call.has(call::EXCHANGE | call::POPULATE)
+                || meaning.pages[entry.page].folio.len() > 1;
             match is_placed {
                 Some(true) if !may_count_again => settled.push((entry.page, to)),
                 Some(false) => settled.push((entry.page, from)),
