@@ -23,6 +23,8 @@ if [ "${1:-}" = on_debug ]; then
 	caught room "never borrowed a frame" --exchange
 	caught charge "cgroup is still charged: anon"
 	caught miscount "counts .* anonymous pages of node .*, and there are"
+	caught overcount "more pages counted than done.* by another process"
+	caught target-write "a target's page changed"
 	exit "$failures"
 fi
 
@@ -30,6 +32,7 @@ check "stress: the test kernel" stress --seconds 10 --settings distro --seed 3
 caught lost-write "Small slot 0, page .* holds"
 caught pool-write "pool's page .* lost a write"
 caught crowd-write "a crowded Small page holds"
+caught undercount "a range miscounted"
 caught soft-dirty "lost a soft-dirty bit"
 caught snapshot "snapshot changed"
 caught stale-read "stale read"

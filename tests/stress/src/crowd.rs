@@ -6,9 +6,9 @@
 //!
 //! Between full tiers there is twice the memory, half on each, and every call trades it.
 
-use crate::actors::checked_call_in;
 use crate::books::{anonymous_folios, pool_sizes};
 use crate::filler::Filler;
+use crate::ranges::Caller;
 use crate::setup::Setup;
 use crate::tally::{Event, Tally};
 use crate::tiers::Tiers;
@@ -18,6 +18,7 @@ use move_pages2_numa::{Mapping, PageKind};
 use move_pages2_test_support::call::{self, ALL_MODES, COPYING_MODES, SYNC_NO_COPY};
 use move_pages2_test_support::knob::{self, Knob};
 use move_pages2_test_support::process::{become_nobody, Child, Ending};
+use move_pages2_test_support::ranged::{self, Range};
 use move_pages2_test_support::{hugetlb::Pool, wait_until, HUGE_PAGE, PAGE};
 use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
 use std::thread;
@@ -142,6 +143,22 @@ impl Crowd<'_> {
         }
     }
 
+    /// A page that a rival is moving is still present. Only a split takes one away here, by turning
+    /// it into the zero page.
+    fn check_counts(&self, range: &Range) {
+        if matches!(self.prize.kind, PageKind::Thp | PageKind::Thp64k) {
+            return;
+        }
+        let left_out = self.setup.options.sabotage == Some(Sabotage::Undercount);
+        let named = ranged::touched(range, range.len).count() as u64;
+        assert!(
+            ranged::counted(range) == named + u64::from(left_out),
+            "a range miscounted {named} crowded {:?} pages: {range:?}",
+            self.prize.kind
+        );
+        self.setup.tally.add(Event::CrowdRanges, 1);
+    }
+
     /// Mostly names every page, without which mode 3 would copy a large folio.
     fn send(&self, rng: &mut Rng, lane: usize, mode: i32, node: i32) {
         let half = self.prize.bytes / PAGE;
@@ -168,12 +185,14 @@ impl Crowd<'_> {
             None => (0, vec![node; pages.len()]),
         };
         let start = Instant::now();
-        while checked_call_in(mode | flags, rng, pages, &nodes)
-            .1
-            .contains(&-libc::EBUSY)
-            && mode == call::ASYNC
-            && start.elapsed() < BOUT
-        {}
+        let mut is_busy = || {
+            let sent = Caller::own(self.setup).send(rng, mode | flags, pages, nodes.clone());
+            sent.ranges
+                .iter()
+                .for_each(|range| self.check_counts(range));
+            sent.status.contains(&-libc::EBUSY)
+        };
+        while is_busy() && mode == call::ASYNC && start.elapsed() < BOUT {}
         self.discards_ended.fetch_add(discards, SeqCst);
         self.modes[lane].store(IDLE, SeqCst);
     }
@@ -282,7 +301,19 @@ impl Prize {
         let zeroed_before = tally.get(Event::CrowdZeroed);
         let was_zeroed =
             || self.kind == PageKind::Shared || tally.get(Event::CrowdZeroed) > zeroed_before;
-        while start.elapsed() < time || tally.get(self.event) == 0 || !was_zeroed() {
+        // On a slow host a bout has few calls, and a limit can keep each of them from trading.
+        let borrowed = tally.get(Event::Borrowed);
+        let may_yet_trade = || {
+            tiers.is_some()
+                && options.sabotage != Some(Sabotage::Room)
+                && tally.get(Event::Borrowed) == borrowed
+                && start.elapsed() < time + Duration::from_secs(30)
+        };
+        while start.elapsed() < time
+            || tally.get(self.event) == 0
+            || !was_zeroed()
+            || may_yet_trade()
+        {
             // To fill the tiers takes long, so their memory serves for as long as it can trade.
             let is_used_up =
                 |old: &mut Mapping| !tiers.is_some_and(|tiers| self.can_trade(old, tiers));

@@ -3,7 +3,8 @@
 //! A supervisor sets the machine up, watches one worker process and checks what that leaves
 //! behind. The worker's threads, the actors, all work on one arena whose every word is known.
 //! Before that, a crowd of movers contends over a few pages of each kind, and several processes
-//! race on a pool of shared memory.
+//! race on a pool of shared memory. All of them make some of their requests as [`ranges`], and a
+//! second process moves the worker's pages that way too.
 //!
 //! With `--exchange`, all three trade their pages between two full [`tiers`].
 
@@ -15,6 +16,8 @@ mod filler;
 mod hinting;
 mod pool;
 mod probe;
+mod ranges;
+mod request;
 mod setup;
 mod supervisor;
 mod tally;
@@ -80,6 +83,12 @@ enum Sabotage {
     SoftDirty,
     /// Take a read for one version older than it is
     StaleRead,
+    /// Leave a page out of the counts of a crowd's range
+    Undercount,
+    /// Add a page to the counts of a range that another process has moved
+    Overcount,
+    /// Change a byte of a process that is being moved, and is about to end
+    TargetWrite,
     /// Keep memory after the run
     Leak,
     /// Leave memory charged to the worker's cgroup

@@ -3,15 +3,14 @@
 
 use crate::books::pool_sizes;
 use crate::filler::Filler;
+use crate::ranges::Caller;
 use crate::setup::Setup;
 use crate::tally::Event;
 use crate::tiers::Tiers;
 use crate::{Outcome, Sabotage};
 use fastrand::Rng;
 use libc::{EBUSY, EFAULT, ENOENT, ENOMEM};
-use move_pages2_test_support::call::{
-    locations, move_pages2, ALL_MODES, EXCHANGE, LIVE, POPULATE, SHARED,
-};
+use move_pages2_test_support::call::{locations, ALL_MODES, EXCHANGE, LIVE, POPULATE, SHARED};
 use move_pages2_test_support::process::{become_nobody, Child, Ending};
 use move_pages2_test_support::{memfd, succeed, HUGE_PAGE, PAGE};
 use std::os::fd::AsRawFd;
@@ -135,10 +134,9 @@ impl Pool<'_> {
             ),
         };
         let before = locations(&pages);
-        let outcome = move_pages2(&pages, &nodes, mode, [0, 7, 64][rng.usize(..3)]);
-        let failed = outcome.status.iter().filter(|&&status| status < 0).count();
-        assert_eq!(outcome.returned, Ok(failed));
-        for ((page, status), &node) in indices.zip(outcome.status).zip(&nodes) {
+        let terms = (mode, [0, 7, 64][rng.usize(..3)]);
+        let sent = Caller::own(self.setup).send_exactly(rng, terms, &pages, nodes.clone());
+        for ((page, status), &node) in indices.zip(sent.status).zip(&nodes) {
             let cut_off = status == -EFAULT && self.volatile().contains(&page);
             assert!(
                 [node, -EBUSY, -ENOENT, -ENOMEM].contains(&status) || cut_off,
@@ -150,6 +148,9 @@ impl Pool<'_> {
             |&at: &usize| before[at] >= 0 && before[at] != nodes[at] && after[at] == nodes[at];
         let placed = (0..pages.len()).filter(moved).count();
         self.setup.tally.add(self.placing(), placed);
+        if !sent.ranges.is_empty() {
+            self.setup.tally.add(Event::PoolRanges, placed);
+        }
     }
 
     fn placing(&self) -> Event {
@@ -204,6 +205,7 @@ impl Pool<'_> {
         let (start, mut rng) = (Instant::now(), Rng::with_seed(self.setup.options.seed));
         let events = [
             self.placing(),
+            Event::PoolRanges,
             Event::PoolPunch,
             Event::PoolTruncate,
             Event::PoolExit,

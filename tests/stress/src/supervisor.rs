@@ -4,10 +4,9 @@ use crate::actors::ACTORS;
 use crate::books::{check_charges, check_counters};
 use crate::filler::{self, Filler};
 use crate::setup::Setup;
-use crate::tally::{Event, Tally, EVENTS};
+use crate::tally::{Event, Tally};
 use crate::tiers::Tiers;
-use crate::worker::{self, Stage};
-use crate::{crowd, hinting, pool, Options, Outcome, Sabotage, Settings};
+use crate::{crowd, hinting, pool, worker, Options, Outcome, Sabotage, Settings};
 use move_pages2_numa::{preflight, Machine};
 use move_pages2_test_support::disk::{Ext4, Swap, DISK, SLOW_DISK};
 use move_pages2_test_support::knob::{self, Knob};
@@ -141,15 +140,14 @@ fn stress(
     filler: &mut Filler,
     fixtures: &Fixtures,
     patience: Duration,
-) -> Outcome<Vec<&'static str>> {
+) -> Outcome<Vec<String>> {
     let _swap = Swap::on(DISK, 256);
     let disk = &Ext4::on(SLOW_DISK, 32);
     let Setup {
         options,
-        nodes,
-        tiers,
         tally,
         cgroup,
+        ..
     } = setup;
     // The worker must trade, whatever those before it did.
     tally.reset(Event::Reused);
@@ -162,17 +160,7 @@ fn stress(
     ];
     let before = watched.map(knob::vmstat);
     let start = Instant::now();
-    let stage = Stage {
-        options,
-        nodes,
-        tiers,
-        tally,
-        cgroup,
-        disk,
-        poison: &fixtures.poison,
-        block: &fixtures.block,
-    };
-    let worker = Child::fork(|| worker::run(stage));
+    let worker = Child::fork(|| worker::run(setup, disk));
     filler::get_ahead(&fixtures.ballast_cgroup);
     let outcome = watch(worker, setup, filler, patience);
     filler.set(false)?;
@@ -187,15 +175,13 @@ fn stress(
         })?;
     }
 
-    EVENTS
-        .iter()
-        .for_each(|&(event, label)| println!("{:>12}  {label}", tally.get(event)));
+    print!("{tally}");
     let mut unseen = tally.unseen(options);
     for (name, before) in watched.into_iter().zip(before) {
         let rise = knob::vmstat(name) - before;
         println!("{rise:>12}  {name} in /proc/vmstat");
         if rise == 0 && (options.settings == Settings::Distro || !name.starts_with("numa")) {
-            unseen.push(name);
+            unseen.push(name.into());
         }
     }
     println!(
@@ -242,14 +228,16 @@ pub fn run(options: &Options) -> Outcome {
         tiers,
         tally,
         cgroup,
+        poison,
+        block,
     };
-    let filler = &mut Filler::new(nodes[nodes.len() - 1], tiers, tally);
+    let filler = &mut Filler::new(setup.last_node(), tiers, tally);
     filler.pretends = options.sabotage == Some(Sabotage::Room);
     let free_before = free_kib(&nodes) + hugetlb_kib();
 
     if matches!(
         options.sabotage,
-        None | Some(Sabotage::CrowdWrite | Sabotage::Room)
+        None | Some(Sabotage::CrowdWrite | Sabotage::Undercount | Sabotage::Room)
     ) {
         crowd::run(setup, filler)?;
     }

@@ -2,7 +2,7 @@
 
 use crate::Options;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
-use std::{mem, ptr, thread, time::Duration};
+use std::{fmt, mem, ops::RangeInclusive, ptr, thread, time::Duration};
 
 macro_rules! events {
     ($($name:ident $label:literal,)*) => {
@@ -61,6 +61,26 @@ events! {
     SoftDirty "soft-dirty bits cleared, and seen set after a write",
     SoftOffline "frames soft-offlined",
     Offline "offlinings of a memory block in use",
+    Ranges "ranges: calls",
+    RangePages "ranges: 4 KiB pages that they count as moved",
+    RangesLive "ranges: calls that moved pages with LIVE",
+    RangesShared "ranges: the same with SHARED",
+    RangesExchange "ranges: the same with EXCHANGE",
+    RangesLimit "ranges: calls that their limit cut",
+    RangesSignal "ranges: calls that a signal cut",
+    RangesFrom "ranges: pages that moved with RANGE_FROM",
+    RangesDry "ranges: pages that dry runs found elsewhere",
+    Outside "another process: calls",
+    OutsidePages "another process: 4 KiB pages that they count as moved",
+    OutsideLive "another process: calls that moved pages with LIVE",
+    OutsideShared "another process: the same with SHARED",
+    OutsideExchange "another process: the same with EXCHANGE",
+    OutsideLimit "another process: calls that their limit cut",
+    OutsideSignal "another process: calls that a signal cut",
+    OutsideKill "another process: movers killed",
+    TargetFork "another process: targets that forked in mid-call",
+    TargetExec "another process: calls that the target's exec ended",
+    TargetExit "another process: calls that the target's exit ended",
     CrowdSmall "crowd: calls during one in another mode, on small pages",
     Crowd64K "crowd: the same on 64 KiB folios",
     CrowdThp "crowd: the same on a transparent huge page",
@@ -68,8 +88,10 @@ events! {
     CrowdHugetlb "crowd: the same on a hugetlb page",
     CrowdScarce "crowd: the same on the only hugetlb page",
     CrowdZeroed "crowd: lanes that SYNC_NO_COPY zeroed",
+    CrowdRanges "crowd: ranges that counted each page once",
     PoolSmall "shared pool: small pages placed",
     PoolHugetlb "shared pool: hugetlb pages placed",
+    PoolRanges "shared pool: of both, pages placed by ranges",
     PoolWrite "shared pool: checked counter writes",
     PoolPunch "shared pool: holes punched",
     PoolTruncate "shared pool: truncations",
@@ -85,10 +107,36 @@ events! {
     TradedVictim "trade: the same in a process that was then killed",
 }
 
-pub const MOST_THREADS: usize = 32;
+pub const MOST_THREADS: usize = 40;
+
+/// The events of the writers and the antagonists.
+const ANTAGONISTS: RangeInclusive<usize> = Event::Write as usize..=Event::Offline as usize;
+
+/// Tells whether any of some calls was under way during a stretch of time.
+pub struct Calls {
+    begun: AtomicU64,
+    ended: AtomicU64,
+}
+
+impl Calls {
+    pub fn during<T>(&self, call: impl FnOnce() -> T) -> T {
+        self.begun.fetch_add(1, SeqCst);
+        let result = call();
+        self.ended.fetch_add(1, SeqCst);
+        result
+    }
+
+    pub fn ended(&self) -> u64 {
+        self.ended.load(SeqCst)
+    }
+}
 
 pub struct Tally {
     counts: [AtomicU64; EVENTS.len()],
+    /// The calls with ranges on the worker's arena: its own, and those of another process.
+    pub range_calls: [Calls; 2],
+    /// The part of each count that came from an operation during such a call.
+    amid: [[AtomicU64; 2]; EVENTS.len()],
     /// Each thread adds 1 when it begins an operation and 1 when it ends it.
     pub beats: [AtomicU64; MOST_THREADS],
     /// The wish for a full node or full tiers, and the supervisor's answer.
@@ -125,6 +173,21 @@ impl Tally {
         self.counts[event as usize].fetch_add(count as u64, Relaxed);
     }
 
+    /// For an operation that began when so many `range_calls` had `ended`.
+    pub fn add_amid(&self, event: Event, count: usize, ended: [u64; 2]) {
+        for (side, calls) in self.range_calls.iter().enumerate() {
+            if calls.begun.load(SeqCst) > ended[side] {
+                self.amid[event as usize][side].fetch_add(count as u64, Relaxed);
+            }
+        }
+    }
+
+    fn amid(&self, event: Event) -> Option<[u64; 2]> {
+        let counts = self.amid[event as usize].each_ref();
+        let is_antagonist = ANTAGONISTS.contains(&(event as usize)) && event != Event::NoRoom;
+        is_antagonist.then(|| counts.map(|count| count.load(Relaxed)))
+    }
+
     pub fn reset(&self, event: Event) {
         self.counts[event as usize].store(0, Relaxed);
     }
@@ -156,14 +219,38 @@ impl Tally {
 
     /// What a run must still see. Only a soak waits for the hits in mid-migration, which come by
     /// chance and can take many minutes on the debug kernel. A trade can't populate.
-    pub fn unseen(&self, options: &Options) -> Vec<&'static str> {
+    pub fn unseen(&self, options: &Options) -> Vec<String> {
         EVENTS
             .iter()
             .filter(|(_, label)| options.exchange || !label.starts_with("trade"))
             .filter(|(event, _)| !options.exchange || *event != Event::Populate)
             .filter(|(_, label)| options.is_soak() || !label.ends_with("in mid-migration"))
-            .filter(|(event, _)| self.get(*event) == 0)
-            .map(|(_, label)| label.trim())
+            .filter_map(|&(event, label)| self.lack(event, label.trim()))
             .collect()
+    }
+
+    /// Each antagonist must also meet ranges from both sides.
+    fn lack(&self, event: Event, label: &str) -> Option<String> {
+        if self.get(event) == 0 {
+            return Some(label.into());
+        }
+        let side = self.amid(event)?.iter().position(|&count| count == 0)?;
+        Some(format!(
+            "{label} amid {}",
+            ["ranges", "another process's ranges"][side]
+        ))
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for &(event, label) in EVENTS {
+            write!(f, "{:>12}  {label}", self.get(event))?;
+            if let Some([own, other]) = self.amid(event) {
+                write!(f, " ({own} amid ranges, {other} amid another process's)")?;
+            }
+            writeln!(f)?;
+        }
+        Ok(())
     }
 }

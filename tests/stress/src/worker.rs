@@ -3,12 +3,14 @@
 use crate::actors::{Actor, ACTORS};
 use crate::arena::{word, Kind, Lane, Slot, ALL, ANY, SLOT_PAGES};
 use crate::probe::Probe;
-use crate::tally::{Event, Tally};
+use crate::ranges::Caller;
+use crate::setup::Setup;
+use crate::tally::{Calls, Event};
 use crate::tiers::Tiers;
-use crate::{Options, Sabotage, Settings};
+use crate::{Sabotage, Settings};
 use fastrand::Rng;
-use move_pages2_test_support::{cgroup::Cgroup, disk::Ext4, succeed, HUGE_PAGE};
-use move_pages2_test_support::{offline::Block, poison::Poison};
+use move_pages2_test_support::{disk::Ext4, outsider::Outsider, succeed, HUGE_PAGE};
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
@@ -39,29 +41,16 @@ const NONE: usize = usize::MAX;
 /// The sectors in the file that `O_DIRECT` reads.
 pub const SECTORS: u64 = 256;
 
-/// What the supervisor has set up.
-#[derive(Clone, Copy)]
-pub struct Stage<'a> {
-    pub options: &'a Options,
-    pub nodes: &'a [i32],
-    /// They are full in every phase.
-    pub tiers: Option<Tiers>,
-    pub tally: &'a Tally,
-    pub cgroup: &'a Cgroup,
-    pub disk: &'a Ext4,
-    pub poison: &'a Poison,
-    /// It belongs to the last node.
-    pub block: &'a Block,
-}
-
-impl Stage<'_> {
-    pub fn last_node(&self) -> i32 {
-        self.nodes[self.nodes.len() - 1]
-    }
+thread_local! {
+    /// How many calls with ranges had ended when this thread began its operation.
+    static ENDED_BEFORE: Cell<[u64; 2]> = const { Cell::new([0; 2]) };
 }
 
 pub struct World<'a> {
-    pub stage: Stage<'a>,
+    /// Its tiers are full in every phase.
+    pub setup: Setup<'a>,
+    /// It is outside the worker's cgroup.
+    pub outsider: Outsider,
     pub slots: Vec<Slot>,
     pub probe: Probe,
     pub sectors: File,
@@ -74,9 +63,9 @@ pub struct World<'a> {
     stop: AtomicBool,
 }
 
-fn slots(stage: Stage) -> Vec<Slot> {
+fn slots(setup: Setup, disk: &Ext4) -> Vec<Slot> {
     // It takes two huge pages to trade.
-    let more = usize::from(stage.tiers.is_some());
+    let more = usize::from(setup.tiers.is_some());
     let layout = [
         (Kind::Small, 8),
         (Kind::Thp, 3 + more),
@@ -88,13 +77,12 @@ fn slots(stage: Stage) -> Vec<Slot> {
         .into_iter()
         .flat_map(|(kind, count)| vec![kind; count]);
     let slot = |(number, kind)| {
-        let advice = match (kind, stage.options.settings) {
+        let advice = match (kind, setup.options.settings) {
             (Kind::Small, _) => Some(libc::MADV_NOHUGEPAGE),
             (Kind::Thp, Settings::Plain) => Some(libc::MADV_HUGEPAGE),
             _ => None,
         };
-        let file =
-            (kind == Kind::File).then(|| stage.disk.create(&format!("slot{number}"), HUGE_PAGE));
+        let file = (kind == Kind::File).then(|| disk.create(&format!("slot{number}"), HUGE_PAGE));
         Slot::new(number, kind, advice, file)
     };
     kinds.enumerate().map(slot).collect()
@@ -150,11 +138,22 @@ fn set_urgent(urgent: bool) {
 
 impl World<'_> {
     pub fn count(&self, event: Event, count: usize) {
-        self.stage.tally.add(event, count);
+        let tally = self.setup.tally;
+        tally.add(event, count);
+        tally.add_amid(event, count, ENDED_BEFORE.get());
+    }
+
+    /// The worker itself, or the process that moves it from outside.
+    pub fn caller(&self, is_outside: bool) -> Caller<'_> {
+        Caller {
+            setup: self.setup,
+            outsider: is_outside.then_some(&self.outsider),
+            log: Some(&self.setup.tally.range_calls[usize::from(is_outside)]),
+        }
     }
 
     pub fn sabotaged(&self, sabotage: Sabotage) -> bool {
-        self.stage.options.sabotage == Some(sabotage)
+        self.setup.options.sabotage == Some(sabotage)
     }
 
     pub fn slot(&self, rng: &mut Rng, kinds: &[Kind]) -> &Slot {
@@ -168,11 +167,11 @@ impl World<'_> {
 
     /// Any node, but most often one that is full.
     pub fn node(&self, rng: &mut Rng) -> i32 {
-        if rng.bool() && self.stage.tally.is_full.load(SeqCst) {
-            let tier = self.stage.tiers.map(|tiers| tiers.0[rng.usize(..2)]);
-            return tier.unwrap_or(self.stage.last_node());
+        if rng.bool() && self.setup.tally.is_full.load(SeqCst) {
+            let tier = self.setup.tiers.map(|tiers| tiers.0[rng.usize(..2)]);
+            return tier.unwrap_or(self.setup.last_node());
         }
-        self.stage.nodes[rng.usize(..self.stage.nodes.len())]
+        self.setup.nodes[rng.usize(..self.setup.nodes.len())]
     }
 
     /// Whether only the actors of `phase` are at work.
@@ -221,7 +220,7 @@ impl World<'_> {
     }
 
     fn act(&self, number: usize, mut rng: Rng) {
-        let (actor, beat) = (&ACTORS[number], &self.stage.tally.beats[number]);
+        let (actor, beat) = (&ACTORS[number], &self.setup.tally.beats[number]);
         // SAFETY: The call touches no memory. On Linux it applies to the calling thread.
         unsafe { libc::nice(actor.nice) };
         while !self.stop.load(SeqCst) {
@@ -229,6 +228,8 @@ impl World<'_> {
             beat.fetch_add(1, SeqCst);
             let active = self.takes_part(actor);
             if active {
+                let calls = &self.setup.tally.range_calls;
+                ENDED_BEFORE.set(calls.each_ref().map(Calls::ended));
                 (actor.step)(self, &mut rng);
             }
             while number == 0 && self.sabotaged(Sabotage::Hang) {
@@ -246,7 +247,7 @@ impl World<'_> {
     fn enter(&self, phase: usize) {
         self.settled.store(NONE, SeqCst);
         self.phase.store(phase, SeqCst);
-        for (actor, beat) in ACTORS.iter().zip(&self.stage.tally.beats) {
+        for (actor, beat) in ACTORS.iter().zip(&self.setup.tally.beats) {
             let seen = beat.load(SeqCst);
             while !self.takes_part(actor) && seen % 2 == 1 && beat.load(SeqCst) == seen {
                 thread::sleep(NAP);
@@ -273,12 +274,12 @@ impl World<'_> {
     }
 
     fn run_phase(&self, phase: usize) {
-        let Stage {
+        let Setup {
             tiers,
             tally,
             cgroup,
             ..
-        } = self.stage;
+        } = self.setup;
         if let Some(tiers) = tiers {
             self.enter(NONE);
             tally.ask_for_full(false);
@@ -304,7 +305,7 @@ impl World<'_> {
     /// Goes through the phases until the goals are met. Events that never come end it too,
     /// and the supervisor then names them.
     fn conduct(&self) {
-        let Stage { options, tally, .. } = self.stage;
+        let Setup { options, tally, .. } = self.setup;
         let start = Instant::now();
         let mut progress = (tally.pages(), Instant::now());
         let mut overtime = None;
@@ -345,21 +346,23 @@ pub fn exit_on_panic() {
     }));
 }
 
-pub fn run(stage: Stage) {
+pub fn run(setup: Setup, disk: &Ext4) {
     exit_on_panic();
-    stage.cgroup.enter();
+    let outsider = Outsider::start();
+    setup.cgroup.enter();
     fix_heap();
     let world = &World {
-        stage,
-        slots: slots(stage),
+        setup,
+        outsider,
+        slots: slots(setup, disk),
         probe: Probe::of(process::id()),
-        sectors: sector_file(stage.disk),
+        sectors: sector_file(disk),
         wanted: NONE.into(),
         phase: NONE.into(),
         settled: NONE.into(),
         stop: false.into(),
     };
-    let mut seeds = Rng::with_seed(stage.options.seed);
+    let mut seeds = Rng::with_seed(setup.options.seed);
     thread::scope(|scope| {
         for (number, actor) in ACTORS.iter().enumerate() {
             let rng = seeds.fork();

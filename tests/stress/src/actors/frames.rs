@@ -25,7 +25,7 @@ pub fn soft_offline(world: &World, rng: &mut Rng) {
     world.wanted_during(slot, || {
         for page in pages {
             // It refuses a page that is being moved.
-            let _ = world.stage.poison.soft_offline(slot.address(page));
+            let _ = world.setup.poison.soft_offline(slot.address(page));
         }
     });
     let retired = poisoned_pages().saturating_sub(before);
@@ -33,13 +33,13 @@ pub fn soft_offline(world: &World, rng: &mut Rng) {
 }
 
 pub fn offline_block(world: &World, _: &mut Rng) {
-    let (_turn, block) = (TURN.lock(), world.stage.block);
-    if world.stage.poison.cure() > 0 {
+    let (_turn, block) = (TURN.lock(), world.setup.block);
+    if world.setup.poison.cure() > 0 {
         return;
     }
     let holds_pages = |slot| world.probe.maps_any(slot, &block.frames());
     let is_in_use = world.slots.iter().any(|slot| holds_pages(slot.address(0)));
-    let limit = Duration::from_secs(world.stage.options.patience) / 4;
+    let limit = Duration::from_secs(world.setup.options.patience) / 4;
     let pool_size = knob::number(POOL_SIZE);
     let offlined = block.offline(limit);
     // A move that gets no page from its target's pool makes one, which may lie in the block, and

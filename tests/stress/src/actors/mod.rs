@@ -7,10 +7,10 @@ mod mappings;
 mod movers;
 mod pressure;
 mod processes;
+mod sweeps;
+mod targets;
 mod tracking;
 mod writers;
-
-pub use movers::checked_call_in;
 
 use crate::arena::Lane;
 use crate::tally::MOST_THREADS;
@@ -57,9 +57,19 @@ const fn actor(
 }
 
 pub const ACTORS: &[Actor] = &[
-    actor("mover 1", ALWAYS, 0, movers::move_pages2),
-    actor("mover 2", ALWAYS, 0, movers::move_pages2),
-    actor("mover 3", ALWAYS, 0, movers::move_pages2),
+    actor("mover 1", ALWAYS, 0, |world, rng| {
+        movers::move_pages2(world, rng, false)
+    }),
+    actor("mover 2", ALWAYS, 0, |world, rng| {
+        movers::move_pages2(world, rng, false)
+    }),
+    // It mostly waits for the other process.
+    Actor {
+        nice: -5,
+        ..actor("outsider", ALWAYS, 0, |world, rng| {
+            movers::move_pages2(world, rng, true)
+        })
+    },
     Actor {
         nice: -10,
         ..actor("shuttle", ALWAYS, 0, movers::shuttle)
@@ -84,6 +94,8 @@ pub const ACTORS: &[Actor] = &[
     actor("MADV_DONTNEED", ALWAYS, 100, mappings::dont_need),
     actor("fork", REMAPPER, 400, processes::fork),
     actor("SIGKILL", REMAPPER, 600, processes::kill),
+    actor("target", REMAPPER, 600, targets::outlive),
+    actor("outsider kill", REMAPPER, 600, targets::kill_mover),
     actor("mlock", OTHER, 100, mappings::mlock),
     actor("split", READER, 300, pressure::split),
     actor("collapse", REMAPPER, 100, pressure::collapse),

@@ -1,44 +1,20 @@
 //! Threads that migrate, wherever the slots happen to be and whatever is done to them.
 
+use super::sweeps;
 use crate::arena::{some_pages, Kind, Slot, ALL, ANY, PRIVATE, SLOT_PAGES};
+use crate::ranges::Caller;
+use crate::request::{Sent, FLAGS};
 use crate::tally::Event;
 use crate::tiers::Tiers;
 use crate::worker::{Phase, World};
 use fastrand::Rng;
-use libc::{EACCES, EBUSY, EFAULT, ENOENT, ENOMEM, EXDEV};
+use libc::ENOMEM;
 use move_pages2_test_support::{call, PAGE};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
-/// Up to beyond the largest, with small sizes as likely as large ones. Only short requests get
-/// the smallest: on a busy host, each shootdown can cost a guest a whole time slice.
-fn random_batch(rng: &mut Rng, entries: usize) -> i32 {
-    const MOST_BATCHES: usize = 16;
-    let (least, bits) = (entries.div_ceil(MOST_BATCHES) as i32, rng.u32(..=17));
-    match rng.u8(..16) {
-        0 => 0,
-        _ => least + rng.i32(0..1 << bits),
-    }
-}
-
-/// Each flag, its count, and one in how many calls has it.
-const FLAGS: [(i32, Event, u8); 4] = [
-    (call::LIVE, Event::Live, 2),
-    (call::SHARED, Event::Shared, 8),
-    (call::POPULATE, Event::Populate, 8),
-    (call::EXCHANGE, Event::Exchange, 4),
-];
-
 pub fn copying_mode(rng: &mut Rng) -> i32 {
     call::COPYING_MODES[rng.usize(..call::COPYING_MODES.len())]
-}
-
-/// What a call of the worker's did.
-pub struct Sent {
-    /// With its flags.
-    pub mode: i32,
-    pub nodes: Vec<i32>,
-    pub status: Vec<i32>,
 }
 
 impl Sent {
@@ -54,57 +30,17 @@ impl Sent {
             moves.any(|(entry, went)| went == (&from, &to) && chosen(entry))
         };
         let both_ways = |Tiers([one, other])| went(one, other) && went(other, one);
-        self.mode & call::EXCHANGE != 0 && world.stage.tiers.is_some_and(both_ways)
+        self.mode & call::EXCHANGE != 0 && world.setup.tiers.is_some_and(both_ways)
     }
 }
 
 /// Sends the pages to `nodes`. Where there are full tiers, it nearly always trades them instead.
-pub fn send(world: &World, mode: i32, rng: &mut Rng, pages: &[usize], nodes: Vec<i32>) -> Sent {
-    let (mode, nodes) = match world.stage.tiers.filter(|_| rng.u8(..8) > 0) {
+pub fn send(caller: Caller, mode: i32, rng: &mut Rng, pages: &[usize], nodes: Vec<i32>) -> Sent {
+    let (mode, nodes) = match caller.setup.tiers.filter(|_| rng.u8(..8) > 0) {
         Some(tiers) => (mode | call::EXCHANGE, tiers.across(pages, nodes[0])),
         None => (mode, nodes),
     };
-    let (mode, status) = checked_call_in(mode, rng, pages, &nodes);
-    Sent {
-        mode,
-        nodes,
-        status,
-    }
-}
-
-/// Makes the call with any further flags, and checks all that holds however it races. Returns the
-/// mode with its flags, and the statuses.
-pub fn checked_call_in(
-    mode: i32,
-    rng: &mut Rng,
-    pages: &[usize],
-    nodes: &[i32],
-) -> (i32, Vec<i32>) {
-    let flags = FLAGS.iter().filter(|flag| rng.u8(..flag.2) == 0);
-    let mode = flags.fold(mode, |mode, flag| mode | flag.0);
-    let mode = match mode & call::EXCHANGE {
-        0 => mode,
-        _ => mode & !call::POPULATE,
-    };
-    let batch = random_batch(rng, pages.len());
-    let call::Outcome { returned, status } = call::move_pages2(pages, nodes, mode, batch);
-    let failed = status.iter().filter(|&&status| status < 0).count();
-    assert_eq!(
-        returned,
-        Ok(failed),
-        "wrong return value in mode {mode}, batch {batch}"
-    );
-    let several_targets = nodes.iter().any(|&node| node != nodes[0]);
-    for (&status, &node) in status.iter().zip(nodes) {
-        let possible = status == node
-            || [EACCES, EBUSY, EFAULT, ENOENT, ENOMEM].contains(&-status)
-            || (status == -EXDEV && several_targets);
-        assert!(
-            possible,
-            "status {status} for node {node} in mode {mode}, batch {batch}"
-        );
-    }
-    (mode, status)
+    caller.send(rng, mode, pages, nodes)
 }
 
 struct Entry<'a> {
@@ -178,10 +114,10 @@ fn long_request<'a>(world: &'a World, rng: &mut Rng, wanted: &'a Slot) -> Vec<En
 
 /// While small pages are short of their goal, most calls are spent on them: a whole slot in each,
 /// to a node that it is not on.
-fn catch_up(world: &World, rng: &mut Rng) {
+fn catch_up(world: &World, rng: &mut Rng, caller: Caller) {
     const LEAST_CALLS: usize = 24;
     const LEAST_TIME: Duration = Duration::from_secs(2);
-    if world.stage.tally.small_pages() >= world.stage.options.small_pages {
+    if world.setup.tally.small_pages() >= world.setup.options.small_pages {
         return;
     }
     let start = Instant::now();
@@ -190,7 +126,7 @@ fn catch_up(world: &World, rng: &mut Rng) {
         let slot = wanted.filter(|slot| slot.kind == Kind::Small);
         let slot = slot.unwrap_or_else(|| world.slot(rng, &[Kind::Small]));
         let here = slot.counted_on[rng.usize(ALL)].load(Relaxed);
-        let others = world.stage.nodes.iter().filter(|&&node| node != here);
+        let others = world.setup.nodes.iter().filter(|&&node| node != here);
         let node = *rng.choice(Vec::from_iter(others)).expect("two nodes");
         let entries = ALL.map(|page| Entry {
             slot,
@@ -198,25 +134,30 @@ fn catch_up(world: &World, rng: &mut Rng) {
             node,
             huge: Some(false),
         });
-        migrate(world, rng, &Vec::from_iter(entries));
+        migrate(world, rng, caller, &Vec::from_iter(entries));
     }
 }
 
-pub fn move_pages2(world: &World, rng: &mut Rng) {
-    catch_up(world, rng);
+pub fn move_pages2(world: &World, rng: &mut Rng, is_outside: bool) {
+    let caller = world.caller(is_outside);
+    catch_up(world, rng, caller);
+    if sweeps::is_due(world, rng, caller) {
+        return sweeps::sweep(world, rng, caller);
+    }
     let entries = match world.slots.get(world.wanted.load(SeqCst)) {
         Some(wanted) if wanted.kind == Kind::Small && rng.u8(..4) == 0 => {
             long_request(world, rng, wanted)
         }
         _ => request(world, rng),
     };
-    migrate(world, rng, &entries);
+    migrate(world, rng, caller, &entries);
 }
 
 /// Keeps one CPU migrating whole slots, so that the others' operations meet pages in motion.
 pub fn shuttle(world: &World, rng: &mut Rng) {
     const HUGE_PAGES: usize = 6;
-    catch_up(world, rng);
+    let caller = world.caller(false);
+    catch_up(world, rng, caller);
     let wanted = world.slots.get(world.wanted.load(SeqCst));
     let slot = wanted.unwrap_or_else(|| world.slot(rng, &[Kind::Small]));
     let (node, huge) = (world.node(rng), is_huge(world, slot));
@@ -226,12 +167,12 @@ pub fn shuttle(world: &World, rng: &mut Rng) {
         node,
         huge,
     });
-    migrate(world, rng, &Vec::from_iter(entries));
+    migrate(world, rng, caller, &Vec::from_iter(entries));
 
     let whole = |slot: &&Slot| is_huge(world, slot) == Some(true);
     let slots = Vec::from_iter(world.slots.iter().filter(whole));
     // A trade takes them all at once.
-    let each_call = world.stage.tiers.map_or(1, |_| slots.len());
+    let each_call = world.setup.tiers.map_or(1, |_| slots.len());
     for _ in 0..HUGE_PAGES.div_ceil(each_call) {
         let chosen = &slots[rng.usize(..=slots.len() - each_call)..][..each_call];
         let entry = |&slot| Entry {
@@ -241,12 +182,12 @@ pub fn shuttle(world: &World, rng: &mut Rng) {
             huge: Some(true),
         };
         let entries = Vec::from_iter(chosen.iter().map(entry));
-        migrate(world, rng, &entries);
+        migrate(world, rng, caller, &entries);
     }
 }
 
 /// Makes the call, and counts the pages that it moved.
-fn migrate(world: &World, rng: &mut Rng, entries: &[Entry]) {
+fn migrate(world: &World, rng: &mut Rng, caller: Caller, entries: &[Entry]) {
     let pages: Vec<_> = entries
         .iter()
         .map(|entry| entry.slot.address(entry.page) + rng.usize(..PAGE))
@@ -254,7 +195,7 @@ fn migrate(world: &World, rng: &mut Rng, entries: &[Entry]) {
     let nodes: Vec<_> = entries.iter().map(|entry| entry.node).collect();
     let before = call::locations(&pages);
     let undisturbed = world.is_in(Phase::NoMmapWriter);
-    let sent = send(world, copying_mode(rng), rng, &pages, nodes);
+    let sent = send(caller, copying_mode(rng), rng, &pages, nodes);
     for (kind, huge, event) in [
         (Kind::Small, false, Event::TradedSmall),
         (Kind::Tmpfs, false, Event::TradedTmpfs),
@@ -268,6 +209,7 @@ fn migrate(world: &World, rng: &mut Rng, entries: &[Entry]) {
         mode,
         nodes,
         status,
+        ..
     } = sent;
     world.count(
         [Event::Async, Event::SyncLight, Event::Sync][mode as usize & 0xff],
@@ -277,9 +219,9 @@ fn migrate(world: &World, rng: &mut Rng, entries: &[Entry]) {
         world.count(event, (mode & flag != 0).into());
     }
 
-    if world.stage.tally.is_full.load(SeqCst) {
+    if world.setup.tally.is_full.load(SeqCst) {
         let is_refused =
-            |&(&node, &status): &(&i32, &i32)| node == world.stage.last_node() && status == -ENOMEM;
+            |&(&node, &status): &(&i32, &i32)| node == world.setup.last_node() && status == -ENOMEM;
         world.count(
             Event::NoRoom,
             nodes.iter().zip(&status).filter(is_refused).count(),
@@ -325,13 +267,25 @@ pub fn give_up(world: &World, rng: &mut Rng) {
     let pages = Vec::from_iter(range.clone().map(|page| slot.address(page)));
     let nodes = vec![world.node(rng); pages.len()];
     let before = call::locations(&pages);
-    let sent = send(world, call::SYNC_NO_COPY, rng, &pages, nodes);
+    let sent = send(world.caller(false), call::SYNC_NO_COPY, rng, &pages, nodes);
     world.count(
         Event::TradedNoCopy,
         sent.has_traded(world, &before, |_| true).into(),
     );
+    // Ranges say how many pages were placed, but not which.
+    let mut placed: u64 = sent
+        .ranges
+        .iter()
+        .map(|range| range.moved + range.in_place)
+        .sum();
     for (page, status) in range.zip(sent.status) {
-        if status >= 0 && slot.load(page, 1) == 0 {
+        let may_be_zero = if sent.ranges.is_empty() {
+            status >= 0
+        } else {
+            placed > 0
+        };
+        if may_be_zero && slot.load(page, 1) == 0 {
+            placed = placed.saturating_sub(1);
             let mut words = (0..PAGE / 8).map(|index| slot.load(page, index));
             assert!(
                 words.all(|word| word == 0),

@@ -52,7 +52,7 @@ pub fn swap_out(world: &World, rng: &mut Rng) {
 
 /// Unlike `swap_out`, this finds its pages on the LRU lists.
 pub fn reclaim(world: &World, _: &mut Rng) {
-    let reclaimed = fs::write(world.stage.cgroup.file("memory.reclaim"), "256K");
+    let reclaimed = fs::write(world.setup.cgroup.file("memory.reclaim"), "256K");
     world.count(Event::Reclaim, reclaimed.is_ok().into());
 }
 
@@ -78,10 +78,10 @@ pub fn compact(world: &World, rng: &mut Rng) {
 
 /// Takes a node away for a moment. Each change makes the kernel migrate the process's pages.
 pub fn cpuset(world: &World, rng: &mut Rng) {
-    let mut fewer = world.stage.nodes.to_vec();
+    let mut fewer = world.setup.nodes.to_vec();
     fewer.remove(rng.usize(..fewer.len()));
-    world.stage.cgroup.allow_nodes(&fewer);
+    world.setup.cgroup.allow_nodes(&fewer);
     thread::sleep(Duration::from_millis(rng.u64(..200)));
-    world.stage.cgroup.allow_nodes(world.stage.nodes);
+    world.setup.cgroup.allow_nodes(world.setup.nodes);
     world.count(Event::Cpuset, 2);
 }

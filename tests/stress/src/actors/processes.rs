@@ -3,6 +3,7 @@
 use super::movers::{copying_mode, send};
 use crate::arena::{some_pages, Kind, Slot, ALL, ANONYMOUS, SLOT_PAGES, TERRITORY};
 use crate::probe::Probe;
+use crate::ranges::Caller;
 use crate::tally::Event;
 use crate::worker::World;
 use crate::Sabotage;
@@ -16,7 +17,14 @@ use std::thread;
 fn move_slot(world: &World, rng: &mut Rng, slot: &Slot) -> bool {
     let pages: Vec<_> = ALL.map(|page| slot.address(page)).collect();
     let (nodes, before) = (vec![world.node(rng); SLOT_PAGES], call::locations(&pages));
-    send(world, copying_mode(rng), rng, &pages, nodes).has_traded(world, &before, |_| true)
+    send(
+        Caller::own(world.setup),
+        copying_mode(rng),
+        rng,
+        &pages,
+        nodes,
+    )
+    .has_traded(world, &before, |_| true)
 }
 
 /// Neither side may see what the other writes after the fork.
@@ -47,27 +55,37 @@ pub fn fork(world: &World, rng: &mut Rng) {
     world.count(Event::ForkHit, hit.into());
 }
 
-/// Kills a process whose two threads do nothing but call.
-pub fn kill(world: &World, rng: &mut Rng) {
-    let (mut wait, mut ready) = os_pipe::pipe().expect("a pipe");
+/// A child must let go of its parent's pages, or they couldn't move.
+pub fn leave_arena(world: &World) {
+    let arena = world.slots[0].territory();
+    // SAFETY: The child doesn't use the inherited slots.
+    succeed("munmap", unsafe {
+        libc::munmap(arena as _, world.slots.len() * TERRITORY)
+    });
+}
+
+/// Gives a child one slot in place of the arena, where the first was.
+pub fn own_slot(world: &World, rng: &mut Rng) -> Slot {
     let (kind, advice) = if rng.u8(..4) == 0 {
         (Kind::Thp, libc::MADV_HUGEPAGE)
     } else {
         (Kind::Small, libc::MADV_NOHUGEPAGE)
     };
-    let (first, second) = (rng.fork(), rng.fork());
+    leave_arena(world);
+    Slot::new(0, kind, Some(advice), None)
+}
+
+/// Kills a process whose two threads do nothing but call.
+pub fn kill(world: &World, rng: &mut Rng) {
+    let (mut wait, mut ready) = os_pipe::pipe().expect("a pipe");
+    let (mut first, second) = (rng.fork(), rng.fork());
     let arena = world.slots[0].territory();
     let mut victim = Child::fork(move || {
-        // Let go of the parent's pages, or they couldn't move.
-        // SAFETY: The child doesn't use the inherited slots.
-        succeed("munmap", unsafe {
-            libc::munmap(arena as _, world.slots.len() * TERRITORY)
-        });
-        let slot = Slot::new(0, kind, Some(advice), None);
+        let slot = own_slot(world, &mut first);
         let call = |rng: &mut Rng| {
             world.count(Event::TradedVictim, move_slot(world, rng, &slot).into());
         };
-        if let Some(tiers) = world.stage.tiers.filter(|_| kind == Kind::Small) {
+        if let Some(tiers) = world.setup.tiers.filter(|_| slot.kind == Kind::Small) {
             tiers.stock(&Vec::from_iter(ALL.map(|page| slot.address(page))), 1, 0);
             call(&mut first.clone());
         }
