@@ -192,6 +192,7 @@ struct pagemove_folio_facts {
  * @index: the number of the address's page in that
  * @dry_pool: the size of its hugetlb pages if no node's pool has one for it, or 0
  * @anon: it maps private anonymous memory
+ * @kernels_own: the kernel has put it there, as it does the vDSO
  * @hugetlb: it maps a hugetlbfs file
  * @shmem: it maps a tmpfs file
  * @map_pages: it maps a page cache through ->map_pages()
@@ -210,6 +211,7 @@ struct pagemove_vma_facts {
 	size_t index;
 	size_t dry_pool;
 	bool anon;
+	bool kernels_own;
 	bool hugetlb;
 	bool shmem;
 	bool map_pages;

@@ -17,6 +17,12 @@ static inline bool is_plain_anon(struct folio *folio)
 	return folio_test_anon(folio) && !folio_test_ksm(folio) && !folio_test_swapcache(folio);
 }
 
+/* Whether @vma is one that the kernel has put into the process, such as the vDSO. */
+static inline bool is_kernels_own(struct vm_area_struct *vma)
+{
+	return !vma_is_anonymous(vma) && !vma->vm_file;
+}
+
 /* The flags that tell a folio's zone, and those that tell its LRU list. */
 #define FLAGS_OF_ZONE	(NODES_MASK << NODES_PGSHIFT | ZONES_MASK << ZONES_PGSHIFT)
 #define FLAGS_OF_LIST	(BIT(PG_swapbacked) | BIT(PG_active) | BIT(PG_unevictable))

@@ -69,7 +69,7 @@ static struct page *migrating_page(softleaf_t entry)
 	return pfn_to_page(softleaf_to_pfn(entry));
 }
 
-/* The page that @pte maps, or that is migrating away from there. The vDSO's are reserved. */
+/* The page that @pte maps, or that is migrating away from there. */
 static __always_inline struct page *page_of_pte(struct vm_area_struct *vma, unsigned long addr,
 						pte_t pte)
 {
@@ -78,7 +78,7 @@ static __always_inline struct page *page_of_pte(struct vm_area_struct *vma, unsi
 	if (!pte_present(pte))
 		return pte_is_migration(pte) ? migrating_page(softleaf_from_pte(pte)) : NULL;
 	page = vm_normal_page(vma, addr, pte);
-	return page && !is_zone_device_page(page) && !PageReserved(page) ? page : NULL;
+	return page && !is_zone_device_page(page) ? page : NULL;
 }
 
 static noinline void huge_stretch(const struct pagemove_table *table,
@@ -173,6 +173,8 @@ void pagemove_table_stretch(const struct pagemove_table *table, uintptr_t addr, 
 	found->end = end;
 	if (table->huge)
 		return huge_stretch(table, found);
+	if (is_kernels_own(vma))
+		addr = end;
 
 	for (ptep = table_pte(table, addr);; ptep++, addr += PAGE_SIZE) {
 		if (addr == end) {

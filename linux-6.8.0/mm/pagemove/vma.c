@@ -55,6 +55,7 @@ void pagemove_describe_vma(struct vm_area_struct *vma, uintptr_t addr,
 {
 	*facts = (struct pagemove_vma_facts){
 		.anon = vma_is_anonymous(vma),
+		.kernels_own = is_kernels_own(vma),
 		.accessible = vma_is_accessible(vma),
 		.write = vma->vm_flags & VM_WRITE,
 		.shared = vma->vm_flags & VM_SHARED,

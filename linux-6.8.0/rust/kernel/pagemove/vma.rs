@@ -110,6 +110,12 @@ impl Vma<'_> {
         })
     }
 
+    /// Returns whether the kernel has put the VMA there, as it does the vDSO.
+    #[inline]
+    pub fn is_kernels_own(&self) -> bool {
+        self.facts.kernels_own
+    }
+
     /// Returns whether a write gives the process a page of its own.
     #[inline]
     pub fn is_private_writable(&self) -> bool {

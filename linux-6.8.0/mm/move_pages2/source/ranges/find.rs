@@ -105,7 +105,7 @@ fn in_gap(
     populates: bool,
     gap: Range<usize>,
 ) -> Option<Pages> {
-    let vma = walker.vma(gap.start)?;
+    let vma = walker.vma(gap.start).filter(|vma| !vma.is_kernels_own())?;
     let nid = if populates && vma.may_be_touched() && vma.cached() != Some(Cached::PastEnd) {
         NO_NODE
     } else if request.remaps() && vma.shares_table() {
