@@ -34,7 +34,9 @@ mod range_fallback;
 #[cfg(feature = "std")]
 mod ranges;
 #[cfg(feature = "std")]
-mod scan;
+// Public for the project's own tools, and no part of the API.
+#[doc(hidden)]
+pub mod scan;
 #[cfg(feature = "std")]
 mod sizes;
 #[cfg(feature = "std")]

@@ -6,8 +6,8 @@ use std::{fs::File, io, mem, ops::Range, os::fd::AsRawFd};
 const PAGEMAP_SCAN: u32 = 0xc060_6610;
 
 /// Categories of pages.
-pub(crate) const PRESENT: u64 = 1 << 3;
-pub(crate) const HUGE: u64 = 1 << 6;
+pub const PRESENT: u64 = 1 << 3;
+pub const HUGE: u64 = 1 << 6;
 
 /// `struct pm_scan_arg`
 #[derive(Default)]
@@ -30,14 +30,14 @@ struct Scan {
 /// `struct page_region`
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
-pub(crate) struct Region {
-    pub(crate) start: u64,
-    pub(crate) end: u64,
+pub struct Region {
+    pub start: u64,
+    pub end: u64,
     categories: u64,
 }
 
 /// The runs of pages of a category, as far as there is `room`, and up to `most` pages in all.
-pub(crate) fn find<'a>(
+pub fn find<'a>(
     pagemap: &File,
     addresses: Range<u64>,
     category: u64,

@@ -4,8 +4,9 @@ use super::{Mapping, Service, PAGE};
 use crate::failure::Failure;
 use crate::interrupt;
 use move_pages2::raw;
-use std::os::{fd::AsRawFd, unix::fs::FileExt};
-use std::{iter, mem, ops::Range, ptr};
+use move_pages2::scan::{self, Region};
+use std::os::unix::fs::FileExt;
+use std::{iter, ops::Range, ptr};
 
 /// The base pages that are read at a time.
 const WINDOW: u64 = 4096;
@@ -14,27 +15,6 @@ const PRESENT: u64 = 1 << 63;
 const FILE: u64 = 1 << 61;
 const EXCLUSIVE: u64 = 1 << 56;
 const FRAME: u64 = (1 << 55) - 1;
-
-const PAGEMAP_SCAN: u32 = 0xc060_6610;
-const PAGE_IS_PRESENT: u64 = 1 << 3;
-
-/// `struct pm_scan_arg`.
-#[derive(Default)]
-#[repr(C)]
-struct Scan {
-    size: u64,
-    flags: u64,
-    start: u64,
-    end: u64,
-    walk_end: u64,
-    regions: u64,
-    regions_len: u64,
-    max_pages: u64,
-    category_inverted: u64,
-    category_mask: u64,
-    category_anyof_mask: u64,
-    return_mask: u64,
-}
 
 /// A base page, or a whole hugetlb page.
 #[derive(Clone, Copy)]
@@ -121,23 +101,17 @@ impl Service {
 
     /// The address of the first present page. Before Linux 6.7, just the first address.
     fn skip_hole(&self, addresses: Range<u64>) -> u64 {
-        let mut region = [0u64; 3];
-        let mut scan = Scan {
-            size: mem::size_of::<Scan>() as u64,
-            start: addresses.start,
-            end: addresses.end,
-            regions: region.as_mut_ptr() as u64,
-            regions_len: 1,
-            max_pages: 1,
-            category_mask: PAGE_IS_PRESENT,
-            return_mask: PAGE_IS_PRESENT,
-            ..Scan::default()
-        };
-        // SAFETY: The kernel writes to `scan`, and one `struct page_region` to `region`.
-        match unsafe { libc::ioctl(self.pagemap.as_raw_fd(), PAGEMAP_SCAN as _, &mut scan) } {
-            0 => addresses.end,
-            1 => region[0],
-            _ => addresses.start,
+        let mut room = [Region::default()];
+        match scan::find(
+            &self.pagemap,
+            addresses.clone(),
+            scan::PRESENT,
+            1,
+            &mut room,
+        ) {
+            Ok([]) => addresses.end,
+            Ok([first, ..]) => first.start,
+            Err(_) => addresses.start,
         }
     }
 }
