@@ -43,10 +43,10 @@ fn all_of_the_callers_address_space() {
 
 fn all_of_another_address_space() {
     let target = Target::start(|| ());
-    // A query finds the vDSO's pages, which count nowhere.
+    // A query may find pages of `[vdso]` and `[vvar]`, which count nowhere.
     let mappings = mappings(target.pid)
         .into_iter()
-        .filter(|(name, _)| name != "[vdso]");
+        .filter(|(name, _)| !name.starts_with("[v"));
     let pages = Vec::from_iter(mappings.flat_map(|(_, pages)| pages));
     let audit = || Audit::of_pages(target.pid, pages.clone());
     let call = |range| Call::new([range], SYNC).of(&target.pidfd);
