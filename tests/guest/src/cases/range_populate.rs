@@ -23,6 +23,7 @@ tests!(
         absent_pages_count_as_moved,
         huge_pages_are_allocated_on_their_targets,
         no_huge_page_lies_across_two_targets,
+        round_does_not_end_inside_a_future_huge_page,
         what_no_fault_can_give_counts_nowhere,
         from_and_dry_runs_populate_nothing,
         limit_holds_for_absent_pages,
@@ -104,6 +105,27 @@ fn no_huge_page_lies_across_two_targets() {
     let before = pages_migrated();
     expect_counts(&[&region], &call, &[[200, 0, 0], [312, 0, 0]]);
     assert_eq!(pages_migrated(), before);
+}
+
+/// The first range fills a round, and ends in the page table in which the second begins.
+fn round_does_not_end_inside_a_future_huge_page() {
+    for second in [FAR, NEAR] {
+        let region = Region::anonymous(PageKind::Thp, ROUND + SUBPAGES);
+        let call = Call::new(
+            [
+                part(&region, 100..ROUND + 100, FAR),
+                part(&region, ROUND + 100..region.count(), second),
+            ],
+            MODE,
+        );
+        let before = pages_migrated();
+        let report = call.make();
+        assert_outputs(&call, &report, &[[ROUND, 0, 0], [412, 0, 0]], &[0, 0]);
+        assert_eq!(pages_migrated(), before);
+        let found = locations(&region.pages());
+        assert_all("the first range", &found[100..ROUND + 100], FAR);
+        assert_all("the second range", &found[ROUND + 100..], second);
+    }
 }
 
 fn files_and_swap_are_read() {
