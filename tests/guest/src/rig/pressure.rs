@@ -6,17 +6,17 @@ use std::collections::BTreeMap;
 use support::knob;
 
 /// The starts of the names in `/proc/vmstat` that count work of the allocating task, and splits.
-const DIRECT: [&str; 5] = [
+/// Each is exact at once.
+const DIRECT: [&str; 4] = [
     "allocstall_",
-    "pgscan_direct",
     "compact_stall",
     "thp_split_page",
     "thp_migration_split",
 ];
-/// The same for what the kernel's daemons do, and what either evicts.
+/// The same for what the kernel's daemons do, and what either scans and evicts.
 const BACKGROUND: [&str; 8] = [
     "pageoutrun",
-    "pgscan_kswapd",
+    "pgscan_",
     "pgsteal_",
     "pgdemote_",
     "pswpout",
@@ -35,6 +35,8 @@ impl Pressure {
     }
 
     pub fn all() -> Self {
+        // On Linux 7, a CPU keeps its part of the scans and evictions to itself for up to a second.
+        knob::write("/proc/sys/vm/stat_refresh", 1);
         Self::read(&[&DIRECT[..], &BACKGROUND].concat())
     }
 
