@@ -5,11 +5,11 @@ use std::cell::Cell;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::{mem, ops, ptr};
 
-use libc::{EACCES, EBUSY, EINVAL, ENODEV, ENOENT, ENOMEM, EXDEV};
+use libc::{EACCES, EBUSY, EFAULT, EINVAL, ENODEV, ENOENT, ENOMEM, EXDEV};
 use move_pages2::raw::{move_ranges, Options};
 pub use move_pages2::raw::{Range, RANGES, RANGE_DRY_RUN, RANGE_FROM};
 
-use crate::call::{returned, Returned, UNWRITTEN};
+use crate::call::{returned, Returned, POPULATE, UNWRITTEN};
 use crate::process::{handle_signal, thread_id};
 use crate::{succeed, HUGE_PAGE, PAGE};
 
@@ -165,7 +165,7 @@ pub fn rest(ranges: &[Range]) -> Vec<Range> {
     left.map(go_on).collect()
 }
 
-fn fault(asked: &Range, range: &Range, is_after_cut: bool) -> Option<&'static str> {
+fn fault(asked: &Range, range: &Range, mode: i32, is_after_cut: bool) -> Option<&'static str> {
     let inputs = |range: &Range| (range.start, range.len, range.to, range.from, range.flags);
     let is_blank = (range.error, range.done, counted(range)) == (0, 0, 0);
     let is_cut_well = range.done == 0 || range.start.wrapping_add(range.done) % PAGE_BYTES == 0;
@@ -173,6 +173,8 @@ fn fault(asked: &Range, range: &Range, is_after_cut: bool) -> Option<&'static st
     let is_error_due = match (range.failed, -range.error) {
         (0, ENODEV | EACCES | EINVAL) => range.done == range.len && counted(range) == 0,
         (0, errno) => errno == 0,
+        // A fault has failed, as one does while its file is cut short.
+        (_, EFAULT) => mode & POPULATE != 0,
         (_, errno) => [EACCES, EBUSY, ENOENT, ENOMEM, EXDEV].contains(&errno),
     };
     let faults = [
@@ -211,7 +213,7 @@ pub fn check(
     }
     let cut = ranges.iter().position(|range| range.done < range.len);
     for (index, (asked, range)) in asked.iter().zip(ranges).enumerate() {
-        if let Some(fault) = fault(asked, range, cut.is_some_and(|cut| index > cut)) {
+        if let Some(fault) = fault(asked, range, terms.mode, cut.is_some_and(|cut| index > cut)) {
             return Err(format!("{fault}: range {index}, {range:?}"));
         }
     }
