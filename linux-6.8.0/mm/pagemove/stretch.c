@@ -160,6 +160,20 @@ static void read_block(struct vm_area_struct *vma, pte_t *ptep, struct page *pag
 	found->shared = shared;
 }
 
+/* Passes over empty PTEs. In a sparse range that is most of the work, so it takes four a turn. */
+static unsigned long skip_empty(const struct pagemove_table *table, unsigned long addr,
+				unsigned long end)
+{
+	pte_t *first = table_pte(table, addr), *last = table_pte(table, end), *ptep = first;
+
+	while (last - ptep >= 4 && !(pte_val(ptep_get(ptep)) | pte_val(ptep_get(ptep + 1)) |
+				     pte_val(ptep_get(ptep + 2)) | pte_val(ptep_get(ptep + 3))))
+		ptep += 4;
+	while (ptep < last && pte_none(ptep_get(ptep)))
+		ptep++;
+	return addr + (ptep - first) * PAGE_SIZE;
+}
+
 /* Finds the first pages between @addr and @end, which the locked @table covers. */
 void pagemove_table_stretch(const struct pagemove_table *table, uintptr_t addr, uintptr_t end,
 			    struct pagemove_stretch *found)
@@ -176,13 +190,14 @@ void pagemove_table_stretch(const struct pagemove_table *table, uintptr_t addr, 
 	if (is_kernels_own(vma))
 		addr = end;
 
-	for (ptep = table_pte(table, addr);; ptep++, addr += PAGE_SIZE) {
+	for (;; addr = skip_empty(table, addr + PAGE_SIZE, end)) {
 		if (addr == end) {
 			found->start = end;
 			return;
 		}
+		ptep = table_pte(table, addr);
 		pte = ptep_get(ptep);
-		page = pte_none(pte) ? NULL : page_of_pte(vma, addr, pte);
+		page = page_of_pte(vma, addr, pte);
 		if (page)
 			break;
 	}
