@@ -108,8 +108,8 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// Sizes the rounds for ranges that make at most so many `entries`. A round that is full, or has
-    /// reached the `limit`, may still take the rest of a page table.
+    /// Sizes the rounds for ranges that make at most so many `entries`. A round that is full, or
+    /// has reached the `limit`, may still take the rest of a page table.
     #[inline]
     pub(crate) fn fit_ranges(&mut self, entries: usize, limit: usize) {
         let full = self.long_round.min(limit);

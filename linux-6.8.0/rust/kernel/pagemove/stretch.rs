@@ -124,9 +124,9 @@ pub enum Ahead {
 
 impl Walker<'_> {
     /// Looks at the start of the untagged `range`, which is whole pages and not empty. If a table
-    /// covers that, the empty `stretch` becomes its first pages in the range, or else the place where they
-    /// would end. No address that it gives lies beyond the range. The kernel's own VMAs count as
-    /// empty.
+    /// covers that, the empty `stretch` becomes its first pages in the range, or else the place
+    /// where they would end. No address that it gives lies beyond the range. The kernel's own VMAs
+    /// count as empty.
     #[inline(always)]
     pub fn look_ahead(&mut self, range: Range<usize>, stretch: &mut Stretch) -> Ahead {
         let (start, mm) = (range.start & !(PAGE_SIZE - 1), self.space().raw_mm());

@@ -75,7 +75,7 @@ impl Task {
         !self.0.other.is_null() && unsafe { bindings::pagemove_is_gone(self.0.other) }
     }
 
-    /// Lets other tasks run if they are due, and fails with `EINTR` or `ESRCH` if the call must end.
+    /// Lets other tasks run if they are due. Fails with `EINTR` or `ESRCH` if the call must end.
     #[inline]
     pub fn checkpoint(&mut self) -> Result {
         match self.must_end() {
