@@ -51,7 +51,8 @@ uintptr_t pagemove_skip_missing(struct vm_area_struct *vma, uintptr_t addr, uint
 	if (p4d_none(READ_ONCE(*p4d)))
 		return p4d_addr_end(addr, end);
 
-	end = p4d_addr_end(addr, end);
+	/* Where the P4D is folded away, only the PGD entry bounds this table. */
+	end = p4d_addr_end(addr, pgd_addr_end(addr, end));
 	for (pud = pud_offset(p4d, addr); addr < end && pud_none(READ_ONCE(*pud)); pud++)
 		addr = (addr & PUD_MASK) + PUD_SIZE;
 	/* The mmap lock doesn't keep a shared hugetlb table from being freed. */
