@@ -63,6 +63,9 @@ fn holes_hide_no_page() {
     };
     let call = Call::new([all(&pool, FAR)], SYNC | SHARED);
     assert_outputs(&call, &call.make(), &[counts], &[error]);
+    // Mapped or not, it is in place where it is.
+    let again = Call::new([bytes(pool.page(heads[2]), HUGE_PAGE, last)], SYNC | SHARED);
+    assert_outputs(&again, &again.make(), &[[0, SUBPAGES, 0]], &[0]);
     assert_eq!(heads.map(|head| pool.read::<u8>(head * PAGE)), [7, 7, 0]);
     assert_eq!(
         locations(&heads.map(|head| pool.page(head))),

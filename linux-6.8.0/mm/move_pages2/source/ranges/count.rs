@@ -27,6 +27,11 @@ struct Counts<'a> {
 }
 
 impl Counts<'_> {
+    #[inline]
+    fn add_in_place(&mut self, nr_pages: usize) {
+        self.range.in_place = self.range.in_place.wrapping_add(nr_pages as u64);
+    }
+
     /// Counts `nr_pages` that have moved, or else have failed as `state` says.
     #[inline]
     fn add(&mut self, state: State, nr_pages: usize) {
@@ -68,7 +73,7 @@ pub(super) fn round(
         for (&addr, &raw) in round.addrs_of(&listed.entries)?.iter().zip(states) {
             let state = State(raw);
             if state.was_in_place() && !listed.may_arrive_early {
-                counts.range.in_place = counts.range.in_place.wrapping_add(each as u64);
+                counts.add_in_place(each);
             } else if listed.may_split || had_no_page(state) {
                 look_again(task, space, listed, addr, state, counts)?;
             } else {
@@ -152,8 +157,10 @@ fn look_again(
             Err(NoFolio::Unmovable) => None,
             Err(NoFolio::Absent) => unmapped(walker, listed, addr, state, target),
         };
-        if let Some(state) = verdict {
-            counts.add(state, size);
+        match verdict {
+            Some(state) if state.was_in_place() => counts.add_in_place(size),
+            Some(state) => counts.add(state, size),
+            None => {}
         }
     }
     Ok(())
@@ -173,6 +180,7 @@ fn unmapped(
     }
     // A split or a move may have unmapped a page that its file still has.
     Some(match vma.cached_on()? == target {
+        true if listed.cached_in_place => State::in_place(target),
         true => State(target),
         false => State::failed(ENOENT),
     })

@@ -45,6 +45,8 @@ pub(super) struct Listed {
     pub(super) may_split: bool,
     /// There was no page.
     pub(super) absent: bool,
+    /// Their file had the pages on the target, though they may not be mapped.
+    pub(super) cached_in_place: bool,
     /// Their pages were not on the target, and may get there before the scan comes to them.
     pub(super) may_arrive_early: bool,
     /// They name each page of their folios.
@@ -281,6 +283,7 @@ impl<'l, 'a, 'b> Lister<'l, 'a, 'b> {
         let listed = Listed {
             may_split: as_one && !pages.hugetlb,
             absent: pages.nid == NO_NODE,
+            cached_in_place: in_place && pages.hugetlb,
             may_arrive_early: !in_place && (populate || pages.folio.is_some() && !uncut),
             all_of_folios,
             ..plain
@@ -324,6 +327,7 @@ impl<'l, 'a, 'b> Lister<'l, 'a, 'b> {
             each: each as u32,
             may_split: false,
             absent: false,
+            cached_in_place: false,
             may_arrive_early: false,
             all_of_folios: true,
         }))
