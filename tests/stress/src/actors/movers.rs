@@ -294,7 +294,9 @@ pub fn give_up(world: &World, rng: &mut Rng) {
             slot.fill(page..page + 1);
             world.count(Event::NoCopy, 1);
         } else {
-            slot.verify("mode 3 damaged a page", page..page + 1);
+            let (mode, ranges) = (sent.mode, &sent.ranges);
+            let what = format!("mode 3 damaged a page ({mode:#x}, status {status}, {ranges:?})");
+            slot.verify(&what, page..page + 1);
         }
     }
 }
